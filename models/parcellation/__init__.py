@@ -1,0 +1,1 @@
+"""Parcellation: an arrangement over labels, and an emission given the labels."""

@@ -1,0 +1,51 @@
+"""The tensor-only argument of every model and guide."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY
+from operator import methodcaller
+from typing import Generic, Self, TypeVar
+
+import pyro
+import torch
+from pyro.poutine.markov_messenger import MarkovMessenger
+from torch import Tensor
+
+from voxelzoo.models.lazy import Lazy
+from voxelzoo.models.records import Record
+
+
+class Subject(Record):
+    """One subject's data. Without `values` it still describes the experiment, and can be simulated."""
+
+    values: Tensor | None
+
+    def without_values(self) -> Self:
+        """The same experiment with no measurements."""
+        return self.replace(values=None)
+
+
+S = TypeVar("S", bound=Subject)
+
+
+class Study(Record, Generic[S]):
+    """A group of subjects, and the dtype in which Pyro programs and bulk arithmetic treat them."""
+
+    subjects: Sequence[S]
+    _: KW_ONLY
+    dtype: torch.dtype = torch.float32
+
+    def plate(self) -> Iterator[tuple[int, S]]:
+        """Each subject with its index, inside the plate over subjects."""
+        for index in subject_plate(len(self.subjects)):
+            yield index, self.subjects[index].to(self.dtype)
+
+    def without_values(self) -> Self:
+        """The same experiment with no measurements, on which a model simulates."""
+        return self.replace(subjects=Lazy.map(methodcaller("without_values"), self.subjects))
+
+
+def subject_plate(n_subjects: int) -> Iterator[int]:
+    """A sequential plate. `markov` lets every subject reuse one enumeration dimension."""
+    for index in pyro.plate("subjects", n_subjects):
+        with MarkovMessenger(history=0):
+            yield index

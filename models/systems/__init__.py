@@ -1,0 +1,1 @@
+"""Functional systems: a hierarchical Dirichlet process over an fMRI signal layer."""

@@ -1,0 +1,1 @@
+"""Topographic factor analysis: images as weighted sums of spatial sources."""
