@@ -1,0 +1,130 @@
+"""The shape of every closed-form engine: a local step per subject, and a global step on their sum."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from voxelzoo.guides.base import Factors, Guide
+from voxelzoo.inference.engine import Engine
+from voxelzoo.inference.subjects import Statistics, Subjects, workers
+from voxelzoo.models.parts import Model
+from voxelzoo.models.records import Record
+from voxelzoo.models.study import Study
+
+M = TypeVar("M", bound=Model)
+G = TypeVar("G", bound=Guide)
+
+LocalStep = Callable[[Any, Any, Any], tuple[Any, Statistics]]
+"""Takes what subjects share, a reduced subject and its local state. Gives a new state and statistics."""
+
+
+class State(Record, Generic[M, G]):
+    """A point on the way. States are never changed, so undoing a step is keeping the earlier one.
+
+    Attributes:
+        model: With its point estimates.
+        guide: With its group factors, and no subjects.
+        locals: Each subject's factors, or whatever they can be recomputed from.
+        statistics: Their sum over subjects.
+        elbo: The ELBO of exactly this model, guide and these local states.
+    """
+
+    model: M
+    guide: G
+    locals: Sequence[Any]
+    statistics: Any
+    elbo: float
+
+
+class ClosedForm(Engine[State[M, G]], Generic[M, G]):
+    """Coordinate ascent on one study. A family fills in the methods that are left open here.
+
+    The static methods run once per subject, wherever that subject is kept. They change no argument.
+    """
+
+    def __init__(self, model: M, study: Study) -> None:
+        self.model, self.study = model, study
+        self.subjects: Subjects = workers().keep(
+            study.subjects, partial(self.reduce, model, study.replace(subjects=()))
+        )
+
+    @staticmethod
+    def reduce(model: Any, study: Any, subject: Any) -> Any:
+        """Reduce a subject, once, to what the steps need."""
+        raise NotImplementedError
+
+    def share(self, model: M, guide: G) -> Any:
+        """What the local steps need of the group, worked out once per pass."""
+        return model
+
+    @staticmethod
+    def local_step(shared: Any, subject: Any, local: Any) -> tuple[Any, Statistics]:
+        """Update one subject's factors."""
+        raise NotImplementedError
+
+    @staticmethod
+    def measure(shared: Any, subject: Any, factors: Any) -> tuple[Any, Statistics]:
+        """Score any factors of one subject, and return them as they are."""
+        raise NotImplementedError
+
+    @staticmethod
+    def factors(shared: Any, subject: Any, local: Any) -> Factors:
+        """The guide's factors that a local state stands for."""
+        return local
+
+    def global_step(self, state: State[M, G]) -> tuple[M, G]:
+        """Update the group's parameters and factors from `state.statistics`."""
+        raise NotImplementedError
+
+    def group_elbo(self, model: M, guide: G) -> float:
+        """The terms of the ELBO that belong to no subject."""
+        return 0.0
+
+    def extend(self, model: M, guide: G) -> State[M, G]:
+        """A start for this engine's subjects, under a group that was fitted to others."""
+        raise NotImplementedError
+
+    def held_step(self, state: State[M, G]) -> State[M, G]:
+        """A pass that leaves the group as it is."""
+        return self.sweep(self.local_step, state.model, state.guide, state.locals)
+
+    def sweep(self, step: LocalStep, model: M, guide: G, before: Sequence | None = None) -> State[M, G]:
+        """Run a local step on every subject, and add up the ELBO."""
+        before = [None] * len(self.subjects) if before is None else before
+        after, total = self.subjects.sweep(partial(step, self.share(model, guide)), before)
+        return State(
+            model, guide.replace(subjects=()), after, total, total.elbo + self.group_elbo(model, guide)
+        )
+
+    def adopt(self, model: M, guide: G) -> State[M, G]:
+        guide = guide.clone()
+        return self.sweep(self.measure, model.clone(), guide, guide.subjects)
+
+    def step(self, state: State[M, G]) -> State[M, G]:
+        return self.sweep(self.local_step, *self.global_step(state), state.locals)
+
+    def converged(self, state: State[M, G], elbos: Sequence[float], tol: float) -> bool:
+        return abs(elbos[-1] - elbos[-2]) < tol * state.statistics.size
+
+    def finish(self, state: State[M, G]) -> tuple[M, G]:
+        factors = partial(self.factors, self.share(state.model, state.guide))
+        return state.model.clone(), state.guide.replace(subjects=self.subjects.lazily(factors, state.locals))
+
+
+class Held(Engine[State]):
+    """Fits new subjects or images, with the group's parameters held at those of an earlier fit."""
+
+    def __init__(self, engine: ClosedForm) -> None:
+        self.engine, self.defaults = engine, engine.defaults.replace(restarts=1)
+
+    def adopt(self, model: Model, guide: Guide) -> State:
+        return self.engine.extend(model.clone(), guide.clone())
+
+    def step(self, state: State) -> State:
+        return self.engine.held_step(state)
+
+    def converged(self, state: State, elbos: Sequence[float], tol: float) -> bool:
+        return self.engine.converged(state, elbos, tol)
+
+    def finish(self, state: State) -> tuple[Model, Guide]:
+        return self.engine.finish(state)

@@ -1,0 +1,154 @@
+"""The one fitting loop: restarts, convergence, the trace, progress and checkpoints, for every engine."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any
+
+import torch
+
+from voxelzoo.guides import Guide
+from voxelzoo.inference.engine import Engine, Settings
+from voxelzoo.inference.randomness import isolated
+from voxelzoo.models.checks import NumericalError
+from voxelzoo.models.parts import Model
+from voxelzoo.models.records import Record
+
+
+class Attempt(Record):
+    """The history of one start. `seconds` and `elbos` begin with the start itself."""
+
+    seconds: list[float] = field(default_factory=list)
+    elbos: list[float] = field(default_factory=list)
+    converged: bool = False
+    failure: str | None = None
+
+
+class Outcome(Record):
+    """The best model and guide, and the history of every start. `attempts[kept]` is the best one's."""
+
+    model: Model
+    guide: Guide
+    attempts: list[Attempt]
+    kept: int
+
+
+class Search(Record):
+    """Where a fit stands. It is all that a checkpoint needs to hold.
+
+    Attributes:
+        promoted: Whether the first stage is over.
+        attempts: The history of every start so far.
+        current: The index of the start that is under way. Its `state` is None before its first pass.
+        kept: The index of the best start that has ended. `best` is its state.
+        final: Whether the trials are over.
+    """
+
+    promoted: bool = False
+    attempts: list[Attempt] = field(default_factory=list)
+    current: int = 0
+    state: Any = None
+    kept: int = 0
+    best: Any = None
+    final: bool = False
+
+    def converted(self, convert: Callable[[Any], Any]) -> "Search":
+        """A copy with `convert` applied to the states that it has."""
+        states = {"state": self.state, "best": self.best}
+        return self.replace(**{name: convert(state) for name, state in states.items() if state is not None})
+
+
+Observer = Callable[[Engine, Search], None]
+"""Is called after each pass. It may show progress, or save `search.converted(engine.snapshot)`."""
+
+
+def run(
+    engine: Engine,
+    settings: Settings,
+    start: tuple[Model, Guide] | None = None,
+    observe: Observer | None = None,
+    resume: Search | None = None,
+) -> Outcome:
+    """Fit from fresh starts, or from an earlier model and guide, and keep the best."""
+    search, begin = resume or Search(), None
+    if start is not None:
+        begin = lambda _: engine.adopt(*start)  # noqa: E731
+    elif first := engine.first_stage():
+        if not search.promoted:
+            own = first.defaults.replace(restarts=settings.restarts, seed=settings.seed)
+            reached = Climber(first, own, None, observe).best_of_all(search).state
+            search, begin = Search(promoted=True), lambda _: engine.promote(reached)
+        settings = settings.replace(restarts=1)
+    search = Climber(engine, settings, begin, observe).best_of_all(search)
+    with isolated(settings.seed):
+        return Outcome(*engine.finish(search.state), search.attempts, search.current)
+
+
+class Climber:
+    """Takes an engine through its starts. `begin` makes a start's first state, if the engine is not to."""
+
+    def __init__(
+        self, engine: Engine, settings: Settings, begin: Callable[[int], Any] | None, observe: Observer | None
+    ) -> None:
+        self.engine, self.settings, self.begin, self.observe = (
+            engine,
+            settings,
+            begin or engine.start,
+            observe,
+        )
+
+    def best_of_all(self, search: Search) -> Search:
+        """Carry a search to its end, where its current start is the best one."""
+        with isolated(self.settings.seed):
+            search = search.converted(self.engine.restore)
+        while not search.final:
+            self._try_start(search)
+        while not self.climb(search, self.settings.max_iter):
+            # The leader failed after its trial. The runner-up's state is gone, but its seed repeats it.
+            search.current, search.state = _leader(search.attempts), None
+            search.attempts[search.current] = Attempt()
+        return search
+
+    def _try_start(self, search: Search) -> None:
+        if search.current == len(search.attempts):
+            search.attempts.append(Attempt())
+        limit = min(self.engine.trial or self.settings.max_iter, self.settings.max_iter)
+        if self.climb(search, limit) and _leader(search.attempts) == search.current:
+            search.best, search.kept = search.state, search.current
+        search.current, search.state = search.current + 1, None
+        if search.current == self.settings.restarts:
+            search.current, search.state = _leader(search.attempts), search.best
+            search.best, search.final = None, True
+
+    def climb(self, search: Search, limit: int) -> bool:
+        """Take the current start to convergence or to `limit` passes. Gives whether it survived."""
+        attempt = search.attempts[search.current]
+        try:
+            while len(attempt.elbos) <= limit and not attempt.converged:
+                self._advance(search, attempt)
+                if self.observe is not None:
+                    self.observe(self.engine, search)
+        except (NumericalError, torch.linalg.LinAlgError) as error:
+            attempt.failure = f"{error} (iteration {len(attempt.elbos)})"
+        return attempt.failure is None
+
+    def _advance(self, search: Search, attempt: Attempt) -> None:
+        engine, tol, iteration = self.engine, self.settings.tol, len(attempt.elbos)
+        began = time.perf_counter() - engine.untimed_seconds
+        # Seeding each pass by its number makes it depend on nothing but the state before it.
+        with isolated(self.settings.seed, search.current, iteration):
+            search.state = state = engine.step(search.state) if iteration else self.begin(search.current)
+        if not math.isfinite(state.elbo):
+            raise NumericalError(f"the ELBO became {state.elbo}")
+        elapsed = time.perf_counter() - engine.untimed_seconds - began
+        attempt.seconds.append(elapsed + (attempt.seconds[-1] if iteration else 0))
+        attempt.elbos.append(state.elbo)
+        attempt.converged = bool(iteration > 0 and tol > 0 and engine.converged(state, attempt.elbos, tol))
+
+
+def _leader(attempts: list[Attempt]) -> int:
+    alive = [index for index, attempt in enumerate(attempts) if attempt.failure is None]
+    if not alive:
+        raise NumericalError(f"Every start failed. The last: {attempts[-1].failure}.")
+    return max(alive, key=lambda index: attempts[index].elbos[-1])

@@ -1,0 +1,1 @@
+"""Sampling-free inference for topographic factor analysis."""
