@@ -1,0 +1,47 @@
+"""The command line. Nothing heavy is imported until a command runs, so that `--help` is instant."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from voxelzoo import __version__
+from voxelzoo.cli import demo, parcellate, systems, tfa
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee `{self.prog} --help`.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of every command. Each sets `run` to the function that carries it out."""
+    root = _Parser(prog="voxelzoo", description="Fit probabilistic models to fMRI data.")
+    root.add_argument("--version", action="version", version=f"voxelzoo {__version__}")
+    commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (demo, parcellate, systems, tfa):
+        command.add_to(commands)
+    return root
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Gives 0 on success, 2 for bad input, and 1 for any other failure that is explained."""
+    arguments = parser().parse_args(argv)
+    from voxelzoo.models.checks import InputError, NumericalError
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.run(arguments)
+    except (InputError, NumericalError, OSError) as error:
+        print(f"voxelzoo: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("voxelzoo: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"voxelzoo: warning: {message}", file=sys.stderr)

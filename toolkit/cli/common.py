@@ -1,0 +1,66 @@
+"""What the fitting commands share: their options, and the way from a model and files to a folder."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import voxelzoo as vz
+
+if TYPE_CHECKING:
+    from voxelzoo.containers import Data
+    from voxelzoo.models import Model
+
+
+def add_fitting_command(
+    commands: Any,
+    name: str,
+    summary: str,
+    model: Callable[[Namespace], Model],
+    data: Callable[[Namespace], Data],
+    methods: Sequence[str] = ("closed-form", "svi"),
+) -> ArgumentParser:
+    """Add a command that fits `model(arguments)` to `data(arguments)`, with the options that all have."""
+    command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+    command.set_defaults(run=partial(_run, model, data))
+    add = command.add_argument_group("options of every model").add_argument
+    add(
+        "--out",
+        type=Path,
+        default=Path(f"voxelzoo-{name}"),
+        metavar="DIR",
+        help="output folder (%(default)s)",
+    )
+    add("--mask", nargs="+", metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
+    add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
+    add("--seed", type=int, default=0, help="fixes every random choice (%(default)s)")
+    add("--restarts", type=int, metavar="N", help="number of starts; the best ELBO is kept")
+    add("--max-iter", type=int, metavar="N", help="most passes over the data per start")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    add("--overwrite", action="store_true", help="replace a result in the output folder")
+    return command
+
+
+def _run(
+    build: Callable[[Namespace], Model], read: Callable[[Namespace], Data], arguments: Namespace
+) -> vz.Fit:
+    from voxelzoo.files.output import check_folder
+
+    model = build(arguments)
+    check_folder(arguments.out, arguments.overwrite)
+    fit = vz.fit(
+        model,
+        read(arguments),
+        arguments.method,
+        seed=arguments.seed,
+        restarts=arguments.restarts,
+        max_iter=arguments.max_iter,
+        progress=not arguments.quiet,
+    )
+    fit.write(arguments.out, arguments.overwrite)
+    if not arguments.quiet:
+        print(f"{fit}\nReport: {arguments.out / 'report.html'}")
+    return fit

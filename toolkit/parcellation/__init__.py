@@ -1,0 +1,5 @@
+"""Scores for parcellations."""
+
+from voxelzoo.parcellation.scores import held_out_error
+
+__all__ = ["held_out_error"]
