@@ -1,0 +1,90 @@
+"""Rows of the benchmark table, each side of which is measured in a fresh process."""
+
+import os
+import re
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+DATA = Path(os.environ.get("VOXELZOO_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+Work = Callable[[], tuple[float, str]]
+"""Does the work, and gives the seconds that count and a few words on the answer's quality."""
+
+
+class Row(NamedTuple):
+    """One comparison.
+
+    Attributes:
+        ours: What voxelzoo does.
+        theirs: What it is measured against, if anything.
+        target: The ratio of their seconds to ours that is wanted, or another aim, in words.
+        peer: The module that `theirs` needs.
+        data: The path in the data folder that both need.
+    """
+
+    name: str
+    ours: Work
+    against: str = ""
+    theirs: Work | None = None
+    target: str = ""
+    peer: str | None = None
+    data: str | None = None
+
+
+class Result(NamedTuple):
+    """One side of a row. The peak is the whole process's, imports and data included."""
+
+    seconds: float
+    quality: str
+    peak_gb: float
+
+    def __str__(self) -> str:
+        took = f"{self.seconds:.3g} s" if self.seconds >= 1 else f"{1000 * self.seconds:.3g} ms"
+        return ", ".join(filter(None, [took, f"{self.peak_gb:.2f} GB", self.quality]))
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median seconds of `work`, and its last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return median(seconds), result
+
+
+def peak_gb() -> float:
+    """The most memory that this process has held, or NaN where the system does not say."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e9 if found else float("nan")
+
+
+def cells(row: Row) -> list[str]:
+    """Measure a row. Gives its work, our result, their name and result, the ratio and the target."""
+    if row.data and not (DATA / row.data).exists():
+        return [row.name, f"no data at {DATA / row.data}", row.against, "", "", row.target]
+    ours, theirs, ratio = _apart(row.ours), "", ""
+    if row.peer and not find_spec(row.peer):
+        theirs = "missing: not installed"
+    elif row.theirs:
+        other = _apart(row.theirs)
+        theirs, ratio = str(other), f"{other.seconds / ours.seconds:.1f}"
+    return [row.name, str(ours), row.against, theirs, ratio, row.target]
+
+
+def _apart(work: Work) -> Result:
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(_measure, work).result()
+
+
+def _measure(work: Work) -> Result:
+    warnings.simplefilter("ignore")
+    return Result(*work(), peak_gb())

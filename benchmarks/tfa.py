@@ -1,0 +1,31 @@
+"""Topographic factor analysis beside BrainIAK."""
+
+import numpy as np
+from scipy.io import loadmat
+
+import voxelzoo as vz
+from benchmarks.harness import DATA, Row, timed
+from voxelzoo.models import TFA
+
+
+def _s0() -> tuple[np.ndarray, np.ndarray, vz.Images]:
+    s0 = loadmat(DATA / "tfa" / "s0.mat")
+    return s0["data"].T[:150], s0["R"], vz.Images(s0["data"].T[150:], s0["R"])
+
+
+def _our_fit() -> tuple[float, str]:
+    train, coordinates, test = _s0()
+    seconds, fit = timed(lambda: vz.fit(TFA(10), vz.Images(train, coordinates)), repeats=3)
+    return seconds, f"R² {vz.tfa.held_out_r2(vz.tfa.source_images(fit), test):.3f}"
+
+
+def _their_fit() -> tuple[float, str]:
+    from brainiak.factoranalysis import tfa
+
+    train, coordinates, test = _s0()
+    model = tfa.TFA(K=10, max_num_voxel=train.shape[1] // 2, max_num_tr=len(train) // 2)
+    seconds, _ = timed(lambda: model.fit(train.T, coordinates.astype(float)))
+    return seconds, f"R² {vz.tfa.held_out_r2(model.F_.T, test):.3f}"
+
+
+ROWS = [Row("TFA fit on s0", _our_fit, "BrainIAK", _their_fit, "50", peer="brainiak", data="tfa")]

@@ -1,0 +1,50 @@
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+FORBIDDEN = {"pandas", "xarray", "matplotlib", "nibabel", "nilearn", "pathlib"}
+LAYERS = ["models", "guides", "inference"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(root, layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    for path in (root / layer).rglob("*.py"):
+        for name in imports(path):
+            package, inner, *_ = [*name.split("."), ""]
+            assert package not in FORBIDDEN, f"{path} imports {name}"
+            assert package != "voxelzoo" or inner in allowed, f"{path} imports {name}"
+
+
+def test_the_wheel_holds_every_source_file_under_one_name(root, tmp_path):
+    expected = set()
+    for folder in ["toolkit", *LAYERS]:
+        copy = shutil.copytree(root / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        home = "voxelzoo" if folder == "toolkit" else f"voxelzoo/{folder}"
+        expected |= {
+            f"{home}/{path.relative_to(copy).as_posix()}" for path in copy.rglob("*") if path.is_file()
+        }
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(root / name, tmp_path)
+    subprocess.run([sys.executable, "-m", "build", "-wn"], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "voxelzoo", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "parcellate" in result.stdout
+    assert "torch" not in result.stderr
