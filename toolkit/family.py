@@ -67,6 +67,8 @@ class Family:
     """Joins a family's model and engine to data containers, labelled results, files and figures."""
 
     title: ClassVar[str]
+    score: ClassVar[str]
+    """What `held_out` measures, in a few words."""
     takes: ClassVar[tuple[type[Data], ...]]
     simulate: ClassVar[staticmethod]
     """Takes the model, `given` and the family's own options. Gives data and the truth behind it."""
@@ -102,6 +104,30 @@ class Family:
 
     def figures(self, fit: Fit) -> Iterator[tuple[str, Figure]]:
         """The family's own figures, with their titles."""
+        raise NotImplementedError
+
+    def describe(self, fit: Fit) -> tuple[str, list[str]]:
+        """A paragraph on this fit's model and preprocessing for a methods section, and the works it cites."""
+        raise NotImplementedError
+
+    def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
+        """The axes of every Pyro sample site, by its name without the subject's number."""
+        raise NotImplementedError
+
+    def sample_space(self, model: Any) -> str:
+        """What the model gives a density to, in words. ELBOs can be compared only if this is the same."""
+        raise NotImplementedError
+
+    def split(self, data: Any) -> tuple[Data, Data]:
+        """A part to fit and a part to hold out. Raises `InputError` if the data has nothing to spare."""
+        raise NotImplementedError
+
+    def held_out(self, fit: Fit, train: Any, test: Any) -> float:
+        """How well a fit of `train` predicts `test`. It is higher if better, and suits every variant."""
+        raise NotImplementedError
+
+    def agreement(self, fit: Fit, other: Fit) -> float:
+        """How alike the answers of two fits to the same data are. It is 1 if they are the same."""
         raise NotImplementedError
 
 
