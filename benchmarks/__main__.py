@@ -5,10 +5,10 @@ import sys
 
 import torch
 
-from benchmarks import parcellation, tfa
+from benchmarks import parcellation, systems, tfa
 from benchmarks.harness import cells
 
-GROUPS = {"parcellation": parcellation.ROWS, "tfa": tfa.ROWS}
+GROUPS = {"parcellation": parcellation.ROWS, "systems": systems.ROWS, "tfa": tfa.ROWS}
 
 
 def main(words: list[str]) -> None:

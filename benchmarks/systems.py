@@ -1,0 +1,5 @@
+"""Functional systems beside GLM profiles clustered by scikit-learn."""
+
+from benchmarks.harness import Row
+
+ROWS: list[Row] = []
