@@ -82,6 +82,8 @@ class Subjects(Generic[R]):
 class Workers:
     """Who does the work on each subject. This class does it in this process."""
 
+    remote = False
+
     def map(self, function: Callable[..., T], *sequences: Sequence) -> list[T]:
         """A small result for each subject. Items of lazy sequences are made where the work is done."""
         return list(Lazy.map(function, *sequences))

@@ -5,9 +5,11 @@ scores each iterate, so that the trace has no Monte Carlo noise and means the sa
 """
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from statistics import fmean
+from typing import Any
 
 import torch
 from pyro.infer import SVI
@@ -19,7 +21,8 @@ from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.engine import Engine, Settings
 from voxelzoo.inference.estimator import all_finite, enumerated
 from voxelzoo.models.checks import NumericalError, require_count, require_positive
-from voxelzoo.models.parts import Model
+from voxelzoo.models.parts import Model, Slot
+from voxelzoo.models.study import Study
 
 WINDOW = 20
 """Steps over which the ELBO is averaged, to judge whether it still rises."""
@@ -67,6 +70,19 @@ class StochasticVI(Engine[Descent]):
         require_count("particles", particles)
         self.exact, self.learning_rate, self.particles = exact, learning_rate, particles
 
+    def objective(self, model: Any, guide: Any) -> tuple[Callable, Callable, Any]:
+        """The model, guide and loss for `pyro.infer.SVI`."""
+        return enumerated(model, guide, self.particles)
+
+    def batches(self) -> Iterable[Study]:
+        """The argument of each of Pyro's steps in one pass over the data."""
+        return [self.study]
+
+    @cached_property
+    def study(self) -> Study:
+        """The study with every subject in memory, since each step scores them all."""
+        return self.exact.study.replace(subjects=list(self.exact.study.subjects))
+
     def start(self, restart: int) -> Descent:
         return self.adopt(*self.exact.finish(self.exact.start(restart)))
 
@@ -80,20 +96,19 @@ class StochasticVI(Engine[Descent]):
         model, guide = model.clone(), guide.replace(subjects=list(guide.subjects)).clone()
 
         def adam(leaves: list[Tensor]) -> torch.optim.Adam:
-            slot = next(
-                slot for program in (model, guide) for _, slot in program.slots() if slot.leaf is leaves[0]
-            )
+            slot = next(slot for slot in _slots(model, guide).values() if slot.leaf is leaves[0])
             return torch.optim.Adam(leaves, lr=self.learning_rate * slot.step(), betas=(0.9, 0.99))
 
-        pyro_model, pyro_guide, loss = enumerated(model, guide, self.particles)
+        pyro_model, pyro_guide, loss = self.objective(model, guide)
         svi = SVI(pyro_model, pyro_guide, PyroOptim(adam, {}), loss)
         return Descent(model, guide, svi, [], self._score(model, guide))
 
     def step(self, state: Descent) -> Descent:
-        state.svi.step(self.exact.study)
+        for batch in self.batches():
+            state.svi.step(batch)
         scored = self._score(state.model, state.guide)
         state.elbos.append(scored.elbo)
-        if scored.elbo > state.best.elbo:
+        if scored.elbo > state.best.elbo or not state.model.normalised:  # without log Z, higher is not better
             state.best = scored
         if self._flat(state, self.defaults.tol) and state.halvings < HALVINGS:
             state.halvings += 1
@@ -107,6 +122,29 @@ class StochasticVI(Engine[Descent]):
     def finish(self, state: Descent) -> tuple[Model, Guide]:
         return self.exact.finish(state.best)
 
+    def snapshot(self, state: Descent) -> dict[str, Any]:
+        optimisers = state.svi.optim.optim_objs
+        adam = {
+            path: optimiser.state[slot.leaf] | {"leaf": slot.leaf, "rate": optimiser.param_groups[0]["lr"]}
+            for path, slot in _slots(state.model, state.guide).items()
+            if (optimiser := optimisers.get(slot.leaf))
+        }
+        plain = {field.name: getattr(state, field.name) for field in fields(state) if field.name != "svi"}
+        return plain | {"adam": adam}
+
+    def restore(self, snapshot: dict[str, Any]) -> Descent:
+        state = self.adopt(snapshot["model"], snapshot["guide"])
+        slots, optim = _slots(state.model, state.guide), state.svi.optim
+        for path, saved in snapshot["adam"].items():
+            slots[path].leaf = leaf = torch.empty_like(saved["leaf"]).copy_(saved["leaf"]).requires_grad_()
+            optim.optim_objs[leaf] = optimiser = optim.pt_optim_constructor([leaf])
+            optim.grad_clip[leaf] = None
+            optimiser.param_groups[0]["lr"] = saved["rate"]
+            optimiser.state[leaf] = {
+                name: value for name, value in saved.items() if name not in ("leaf", "rate")
+            }
+        return replace(state, **{n: v for n, v in snapshot.items() if n not in ("model", "guide", "adam")})
+
     def _flat(self, state: Descent, tol: float) -> bool:
         gain = state.gain()
         return gain is not None and gain < tol * state.best.statistics.size
@@ -118,3 +156,7 @@ class StochasticVI(Engine[Descent]):
         state = self.exact.adopt(model, guide)
         self.untimed_seconds += time.perf_counter() - began
         return state
+
+
+def _slots(model: Model, guide: Guide) -> dict[str, Slot]:
+    return dict([*model.slots("model."), *guide.slots("guide.")])

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 from voxelzoo.cli import parser
-from voxelzoo.files.images import read_mask
+from voxelzoo.files.grids import VolumeGrid
 from voxelzoo.files.output import check_folder
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.tables import write_table
@@ -37,7 +37,7 @@ def run_demo(folder: Path, seed: int, overwrite: bool) -> None:
     studies = {"parcellate": _parcellation_study, "systems": _systems_study, "tfa": _tfa_study}
     for command in studies:
         check_folder(folder / command, overwrite)
-    grey_matter = read_mask(load_mni152_gm_mask(resolution=6))
+    grey_matter = Space.of_mask(load_mni152_gm_mask(resolution=6))
     for command, write_study in studies.items():
         inputs, out = folder / "data" / command, folder / command
         inputs.mkdir(parents=True, exist_ok=True)
@@ -104,8 +104,9 @@ def _tfa_study(folder: Path, space: Space, seed: int) -> Study:
 
 
 def _write_image(path: Path, space: Space, values: np.ndarray, tr: float | None = None) -> None:
+    assert isinstance(space.grid, VolumeGrid)
     image = space.grid.volume(space.fill(values.astype(np.float32)))
-    assert image is not None
+    image.set_sform(image.affine, "mni")
     if tr is not None:
         image.header.set_zooms((*image.header.get_zooms()[:3], tr))
         image.header.set_xyzt_units("mm", "sec")

@@ -109,9 +109,10 @@ def label_figure(maps: Mapping[str, tuple[Space, np.ndarray]], table: pd.DataFra
 
 def _panels(space: Space, labels: np.ndarray) -> list[tuple[str, np.ndarray, float | None]]:
     """Each panel's caption, its labels with NaN outside the space, and the aspect of its pixels."""
-    image = space.grid.volume(space.fill(labels.astype(np.float32) + 1))
-    if image is None:
+    if (voxels := space.grid.voxels(space.index)) is None:
         return [("Location", labels[None], None)]
+    image = nib.Nifti1Image(np.zeros(voxels.shape, np.float32), voxels.affine)
+    image.dataobj[tuple(voxels.ijk.T)] = labels[voxels.rows] + 1
     image = nib.as_closest_canonical(image)
     volume, (width, depth, _) = np.asarray(image.dataobj), image.header.get_zooms()
     x, y, z = (np.unique(axis) for axis in volume.nonzero())

@@ -12,7 +12,6 @@ from pyro import poutine
 from torch import Tensor
 
 from voxelzoo.family import family_of
-from voxelzoo.files.images import read_mask
 from voxelzoo.files.spaces import Space
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models import Model
@@ -71,7 +70,7 @@ def space_of(locations: Any) -> Space:
         return Space.of_points(int(locations))
     if isinstance(locations, np.ndarray | Tensor):
         return Space.of_points(len(locations), np.array(locations, float))
-    return locations if isinstance(locations, Space) else read_mask(locations)
+    return locations if isinstance(locations, Space) else Space.of_mask(locations)
 
 
 def condition_names(n_conditions: int) -> list[str]:

@@ -22,10 +22,14 @@ def add_fitting_command(
     model: Callable[[Namespace], Model],
     data: Callable[[Namespace], Data],
     methods: Sequence[str] = ("closed-form", "svi"),
+    options: Callable[[Namespace], dict[str, Any]] = lambda arguments: {},
 ) -> ArgumentParser:
-    """Add a command that fits `model(arguments)` to `data(arguments)`, with the options that all have."""
+    """Add a command that fits `model(arguments)` to `data(arguments)`, with the options that all have.
+
+    `options(arguments)` gives further arguments of `vz.fit`.
+    """
     command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-    command.set_defaults(run=partial(_run, model, data))
+    command.set_defaults(run=partial(_run, model, data, options))
     add = command.add_argument_group("options of every model").add_argument
     add(
         "--out",
@@ -35,6 +39,9 @@ def add_fitting_command(
         help="output folder (%(default)s)",
     )
     add("--mask", nargs="+", metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
+    add("--mesh", nargs="+", metavar="FILE", help="the .surf.gii surfaces of data on vertices")
+    add("--task", help="the task to take from a BIDS folder")
+    add("--space", help="the space to take from a BIDS folder, such as MNI152NLin2009cAsym:res-2")
     add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
     add("--seed", type=int, default=0, help="fixes every random choice (%(default)s)")
     add("--restarts", type=int, metavar="N", help="number of starts; the best ELBO is kept")
@@ -44,8 +51,16 @@ def add_fitting_command(
     return command
 
 
+def reading_options(arguments: Namespace) -> dict[str, Any]:
+    """The keyword arguments that all readers take."""
+    return {name: getattr(arguments, name) for name in ("mask", "mesh", "task", "space")}
+
+
 def _run(
-    build: Callable[[Namespace], Model], read: Callable[[Namespace], Data], arguments: Namespace
+    build: Callable[[Namespace], Model],
+    read: Callable[[Namespace], Data],
+    options: Callable[[Namespace], dict[str, Any]],
+    arguments: Namespace,
 ) -> vz.Fit:
     from voxelzoo.files.output import check_folder
 
@@ -59,6 +74,7 @@ def _run(
         restarts=arguments.restarts,
         max_iter=arguments.max_iter,
         progress=not arguments.quiet,
+        **options(arguments),
     )
     fit.write(arguments.out, arguments.overwrite)
     if not arguments.quiet:

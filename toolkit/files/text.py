@@ -1,0 +1,113 @@
+"""From the bytes of a table file to rows of text, however it was saved."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from voxelzoo.models.checks import InputError, InputWarning
+
+MAX_BYTES = 64 * 2**20
+"""The largest table. fMRIPrep's confounds for a run of 2,000 volumes take about a third of this."""
+
+Rows = dict[int, list[str]]
+"""The trimmed cells of each row that has any, by its line in the file. Trailing empty cells are left out."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "big5"]
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+def readings(path: Path) -> Iterator[tuple[str, Rows]]:
+    """The ways to split a file into cells, the likelier first: each separator, with its rows."""
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path}: a table may have up to {MAX_BYTES >> 20} MB. Is this the right file?")
+    raw = path.read_bytes()
+    if raw.startswith(b"PK\x03\x04"):
+        yield from (("\t", rows) for rows in _sheets(path))
+        return
+    text = re.sub(r"\r+\n|\r", "\n", _decoded(raw, path)).translate(_INVISIBLE).rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save the table as .tsv, .csv or .xlsx.")
+    for separator in (mark for mark in "\t;|," if mark in text):
+        yield separator, _split(text, separator)
+    spaced = "\n".join(line.strip() for line in text.replace("\t", "  ").split("\n"))
+    yield " ", _split(spaced, " ")
+    yield " ", _split(re.sub(" {2,}", "\t", spaced), "\t")
+    yield "", _split(text, "\0")
+
+
+def _decoded(raw: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) / 4:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding)
+    except UnicodeError as error:
+        if encoding != "utf-8" or b"\0" in raw:
+            raise InputError(f"{path}: this is not a text file, or it is cut off.") from error
+    encoding = "cp1252"
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):  # not what Western accents look like
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(dict.fromkeys(re.findall(rb"[^\t\r\n;,]*[\x80-\xff][^\t\r\n;,]*", raw)))
+        if (guess := from_bytes(words, cp_isolation=_CODE_PAGES).best()) is None:
+            raise InputError(f"{path}: its text encoding is unknown. Save it as UTF-8.")
+        encoding = guess.encoding
+    message = f"{path} is not UTF-8, so it was read as {encoding}. If names look wrong, save it as UTF-8."
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return raw.decode(encoding, "backslashreplace")
+
+
+def _split(text: str, separator: str) -> Rows:
+    """Quotes are honoured if they pair up, and are otherwise ordinary characters."""
+    options: dict[str, Any]
+    for options in ({"strict": True, "skipinitialspace": True}, {"quoting": csv.QUOTE_NONE}):
+        reader = csv.reader(io.StringIO(text), delimiter=separator, **options)
+        try:
+            return _trimmed((reader.line_num, row) for row in reader)
+        except csv.Error:
+            continue
+    return {}
+
+
+def _trimmed(rows: Iterator[tuple[int, Any]]) -> Rows:
+    kept = {}
+    for line, row in rows:
+        cells = [unicodedata.normalize("NFC", cell.replace("\xa0", " ").strip()) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            kept[line] = cells
+    return kept
+
+
+def _sheets(path: Path) -> list[Rows]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > 4 * MAX_BYTES:
+                raise ValueError(f"it unpacks to more than {4 * MAX_BYTES >> 20} MB")
+        with path.open("rb") as file:
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            return [_sheet(sheet) for sheet in sheets if sheet.sheet_state == "visible"]
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{path}: cannot be read as an .xlsx workbook ({error}).") from error
+
+
+def _sheet(sheet: Any) -> Rows:
+    sheet.reset_dimensions()  # the stated size may be wrong
+    cells = (["" if cell is None else str(cell) for cell in row] for row in sheet.values)
+    return _trimmed(enumerate(cells, 1))
