@@ -6,42 +6,62 @@ from torch import Tensor
 
 from voxelzoo.guides.base import Factors, Guide
 from voxelzoo.models.parts import Parameter
+from voxelzoo.models.study import Study
+from voxelzoo.models.tfa.data import ImageStudy
+from voxelzoo.models.tfa.model import sample_sources
 
 
 class SourceFactors(Factors):
-    """One subject's sources and weights. Each has a mean and a log precision."""
+    """The centres and log widths of a set of sources. Each has a mean and a log precision."""
 
     centre_mean = Parameter("source", "axis", step=3.0)
     centre_log_precision = Parameter("source", "axis", step=2.0)
     log_width_mean = Parameter("source", step=0.5)
     log_width_log_precision = Parameter("source", step=2.0)
-    weight_mean = Parameter("image", "source")
-    weight_log_precision = Parameter("image", "source", step=2.0)
 
     def centre(self) -> Normal:
         """q(μ). (source, axis)"""
         return _normal(self.centre_mean, self.centre_log_precision)
 
     def log_width(self) -> Normal:
-        """q(λ). (source,)"""
+        """q(λ). (source,), or (source, axis) for a shape with a width along each axis."""
         return _normal(self.log_width_mean, self.log_width_log_precision)
 
-    def weight(self) -> Normal:
-        """q(w). (image, source)"""
-        return _normal(self.weight_mean, self.weight_log_precision)
-
-    def sample(self, j: int) -> None:
-        weight = self.weight()
-        n_images, n_sources = weight.batch_shape
-        with pyro.plate(f"sources_{j}", n_sources, dim=-1):
-            pyro.sample(f"centre_{j}", self.centre().to_event(1))
-            pyro.sample(f"log_width_{j}", self.log_width())
-        with pyro.plate(f"image_plate_{j}", n_images, dim=-1):
-            pyro.sample(f"weight_{j}", weight.to_event(1))
+    def sample_sources(self, study: ImageStudy, j: int | None) -> None:
+        """The sites of these sources, as those of subject `j`, or of the template if that is None."""
+        centre, log_width = self.centre(), self.log_width()
+        log_width = log_width.to_event(len(log_width.batch_shape) - 1)
+        sample_sources(study, j, centre.batch_shape[0], centre.to_event(1), log_width)
 
 
-class TFAGuide(Guide[SourceFactors]):
-    """The guide of `TFA`."""
+class ImageFactors(SourceFactors):
+    """One subject's sources, and their weights in each image."""
+
+    weight_mean = Parameter("image", "source")
+    weight_log_precision = Parameter("image", "source", step=2.0)
+
+    def weight(self, rows: Tensor | slice = slice(None)) -> Normal:
+        """q(w) of some images, or of all. (image, source)"""
+        return _normal(self.weight_mean[rows], self.weight_log_precision[rows])
+
+
+class TFAGuide(Guide[ImageFactors]):
+    """The guide of `TFA`. Drawing from it is Algorithm S1 of the paper's supplement.
+
+    Attributes:
+        template: The factors of the template, if the study is hierarchical.
+    """
+
+    template: SourceFactors | None = None
+
+    def forward(self, study: Study) -> None:
+        assert isinstance(study, ImageStudy)
+        if self.template is not None:
+            self.template.sample_sources(study, None)
+        for j, subject in study.without_values().plate():
+            self.subjects[j].sample_sources(study, j)
+            with subject.plate(j) as rows:
+                pyro.sample(f"weight_{j}", self.subjects[j].weight(rows).to_event(1))
 
 
 def _normal(mean: Tensor, log_precision: Tensor) -> Normal:

@@ -1,1 +1,1 @@
-"""Sampling-free inference for topographic factor analysis."""
+"""Inference for topographic factor analysis: without sampling, by SVI, and by the black-box method."""

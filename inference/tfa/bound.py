@@ -1,75 +1,76 @@
-"""One subject's ELBO in closed form, and the weights that maximise it."""
+"""One subject's ELBO in closed form, and the weights and noise that maximise it."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import kl_divergence
 
-from voxelzoo.guides.tfa import SourceFactors
-from voxelzoo.models import TFA
-
-
-class ReducedImages(NamedTuple):
-    """A subject's images Y (image, location), their coordinates in float64, and ‖Y‖²."""
-
-    values: Tensor
-    coordinates: Tensor
-    energy: float
+from voxelzoo.inference.tfa.state import IndependentNormals, ReducedImages, Shared, SubjectSources
 
 
 class Products(NamedTuple):
     """What the likelihood needs of the sources.
 
     Attributes:
-        sources: ⟨F⟩. (source, location)
+        images: ⟨F⟩, in the dtype of the data. (source, location)
         gram: A = ⟨F Fᵀ⟩, which is ⟨F⟩⟨F⟩ᵀ with Σ⟨F²⟩ on its diagonal. (source, source)
         projection: Y⟨F⟩ᵀ. (image, source)
     """
 
-    sources: Tensor
+    images: Tensor
     gram: Tensor
     projection: Tensor
 
 
-def products(model: TFA, images: ReducedImages, q: SourceFactors) -> Products:
+def products(shared: Shared, subject: ReducedImages, sources: IndependentNormals) -> Products:
     """The moments of the sources under q(μ) q(λ)."""
-    centre, log_width = q.centre(), q.log_width()
-    sources, squares = model.shape.moments(
-        images.coordinates, centre.mean, centre.variance, log_width.mean, log_width.stddev
-    )
-    gram = (sources @ sources.T).diagonal_scatter(squares)
-    return Products(sources, gram, (images.values @ sources.to(images.values.dtype).T).double())
+    sd = (-sources.log_precision / 2).exp()
+    images, squares = shared.model.shape.moments(subject.locations, sources.mean, sd)
+    gram, images = (images @ images.T).diagonal_scatter(squares), images.to(subject.values.dtype)
+    return Products(images, gram, (subject.values @ images.T).double())
 
 
-def weight_precision(model: TFA, gram: Tensor) -> Tensor:
+def weight_precision(shared: Shared, gram: Tensor, noise_variance: float) -> Tensor:
     """A/σ² + τI, where τ is the weights' prior precision."""
-    prior = model.prior.distributions(gram)[2]
-    return gram / model.noise_variance + (1 / prior.variance).expand(len(gram)).diag()
+    precision = gram / noise_variance
+    precision.diagonal().add_(shared.weights.log_precision.exp())
+    return precision
 
 
-def with_best_weights(model: TFA, q: SourceFactors, moments: Products) -> SourceFactors:
+@torch.no_grad()
+def best_weights(shared: Shared, moments: Products, noise_variance: float) -> IndependentNormals:
     """Means that solve (A/σ² + τI) m = ⟨F⟩y/σ² + τμ_w, and precisions A_kk/σ² + τ."""
-    prior, precision = (
-        model.prior.distributions(moments.gram)[2],
-        weight_precision(model, moments.gram.detach()),
-    )
-    linear = moments.projection.detach() / model.noise_variance + prior.mean / prior.variance
-    mean = torch.cholesky_solve(linear.T, torch.linalg.cholesky(precision)).T
-    return q.replace(weight_mean=mean, weight_log_precision=precision.diagonal().log().expand_as(mean))
+    precision = weight_precision(shared, moments.gram, noise_variance)
+    linear = moments.projection / noise_variance + shared.weights.mean / shared.weights.variance
+    mean = torch.linalg.solve(precision, linear, left=False)
+    return IndependentNormals(mean, precision.diagonal().log().expand_as(mean))
 
 
-def squared_error(images: ReducedImages, q: SourceFactors, moments: Products) -> Tensor:
+def best_noise_variance(subject: ReducedImages, error: float) -> float:
+    """The mean squared error, kept above what rounding alone would leave."""
+    return max(error, 1e-6 * subject.energy) / subject.values.numel()
+
+
+def second_moment(weights: IndependentNormals) -> Tensor:
+    """⟨WᵀW⟩ (source, source)"""
+    return weights.mean.T @ weights.mean + weights.variance.sum(0).diag()
+
+
+def squared_error(subject: ReducedImages, weights: IndependentNormals, moments: Products) -> Tensor:
     """⟨‖Y − W F‖²⟩"""
-    weight = q.weight()
-    second_moment = weight.mean.T @ weight.mean + weight.variance.sum(0).diag()
-    return images.energy - 2 * (weight.mean * moments.projection).sum() + (second_moment * moments.gram).sum()
+    explained = 2 * (weights.mean * moments.projection).sum() - (second_moment(weights) * moments.gram).sum()
+    return subject.energy - explained
 
 
-def elbo(model: TFA, images: ReducedImages, q: SourceFactors, error: Tensor) -> Tensor:
-    """The expected log likelihood at this squared error, less each factor's divergence from its prior."""
-    variance = model.noise_variance
-    likelihood = -(images.values.numel() * (2 * math.pi * variance).log() + error / variance) / 2
-    pairs = zip((q.centre(), q.log_width(), q.weight()), model.prior.distributions(error), strict=True)
-    return likelihood - sum(kl_divergence(factor, prior).sum() for factor, prior in pairs)
+def elbo(shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products) -> Tensor:
+    """The expected log likelihood, less each factor's divergence from its prior."""
+    variance, error = local.noise_variance, squared_error(subject, local.weights, moments)
+    likelihood = -(subject.values.numel() * math.log(2 * math.pi * variance) + error / variance) / 2
+    return likelihood - local.sources.divergence(shared.sources) - local.weights.divergence(shared.weights)
+
+
+def usefulness(shared: Shared, local: SubjectSources, moments: Products) -> Tensor:
+    """The nats of fit that would go with each source, if the others' weights made up for it. (source,)"""
+    covariance = weight_precision(shared, moments.gram, local.noise_variance).inverse()
+    return local.weights.mean.square().sum(0) / covariance.diagonal() / 2

@@ -1,92 +1,165 @@
-"""Coordinate ascent between a subject's sources and the noise variance."""
+"""Coordinate ascent between the subjects' sources and their template, with a move out of local optima."""
+
+from functools import partial
 
 import torch
 
-from voxelzoo.guides.tfa import SourceFactors, TFAGuide
+from voxelzoo.guides.tfa import ImageFactors, SourceFactors, TFAGuide
 from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.subjects import Statistics
-from voxelzoo.inference.tfa import bound
-from voxelzoo.inference.tfa.bound import Products, ReducedImages
-from voxelzoo.inference.tfa.newton import improve_sources
-from voxelzoo.inference.tfa.start import greedy_sources
+from voxelzoo.inference.tfa import sketch, steps
+from voxelzoo.inference.tfa.start import STARTS, best_addition, narrow_factors
+from voxelzoo.inference.tfa.state import (
+    IndependentNormals,
+    ReducedImages,
+    Shared,
+    SubjectSources,
+    image_factors,
+    local_state,
+    n_axes,
+    packed,
+    priors,
+    unpacked,
+)
+from voxelzoo.inference.tfa.template import around, template_elbo, update_group
 from voxelzoo.models import TFA
+from voxelzoo.models.checks import require_choice, require_instance
+from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
+from voxelzoo.models.tfa.locations import Locations
 
 TFAState = State[TFA, TFAGuide]
 
+_STALL = 3e-4
+"""Sources are relocated once a pass gains fewer nats than this for each value in the data."""
 
-class ImageStatistics(Statistics):
-    """The expected squared error of the images, and their own sum of squares."""
+_TRIED_SOURCES = 2
+"""How many of the least useful sources must fail to find a better place before the search ends."""
 
-    squared_error: float
-    energy: float
+_TRIAL_PASSES = 6
+
+
+class SettledState(State[TFA, TFAGuide]):
+    """A state in which relocation has been tried, and has nothing more to give."""
 
 
 class TFAEngine(ClosedForm[TFA, TFAGuide]):
-    """The closed-form engine of `TFA`."""
+    """The closed-form engine of `TFA`. Each subject's noise variance is part of its local state.
+
+    Args:
+        model: With its priors scaled to the study, and a first value for each parameter.
+        study: The subjects.
+        init: Where the sources start: "greedy", "hotspot" or "k-means".
+        relocate: Whether to move the least useful source when ascent stalls, if that raises the ELBO.
+    """
 
     defaults = Settings(restarts=1, max_iter=200, tol=1e-5)
+    study: ImageStudy
+    local_step = staticmethod(steps.improve)
+
+    def __init__(self, model: TFA, study: ImageStudy, *, init: str = "greedy", relocate: bool = True) -> None:
+        require_choice("init", init, STARTS)
+        require_instance("relocate", relocate, bool)
+        super().__init__(model, study)
+        self.init, self.relocate = init, relocate
 
     @staticmethod
     def reduce(model: TFA, study: ImageStudy, subject: SubjectImages) -> ReducedImages:
         assert subject.values is not None
         values = subject.values.to(study.dtype)
-        return ReducedImages(
-            values, subject.coordinates.double(), float(values.square().sum(dtype=torch.float64))
+        energy = float(values.square().sum(1).sum(dtype=torch.float64))
+        return ReducedImages(values, Locations.of(subject.coordinates.double()), energy)
+
+    def share(self, model: TFA, guide: TFAGuide) -> Shared:
+        sources, weights = priors(model)
+        return Shared(
+            model, sources if guide.template is None else around(model, packed(guide.template)), weights
         )
 
+    @staticmethod
+    def factors(shared: Shared, subject: ReducedImages, local: SubjectSources) -> ImageFactors:
+        return image_factors(shared.model, local)
+
     def start(self, restart: int) -> TFAState:
-        model = self.model
-        if model.noise_sd is None:
-            model = model.replace(
-                noise_variance=torch.tensor(self.subjects.gather(_mean_square)[0] / 2).double()
-            )
-        return self.sweep(_first_step, model, TFAGuide())
+        model, cells = self.model, self._cells()
+        pooled = sketch.pooled(cells, self.subjects.gather(partial(sketch.sketched, cells)))
+        sources = narrow_factors(model, STARTS[self.init](model, pooled))
+        guide = _guide(model, sources) if self.study.hierarchical else TFAGuide()
+        return self.sweep(partial(steps.begin, sources), model, guide, model.noise_variance.tolist())
+
+    def adopt(self, model: TFA, guide: TFAGuide) -> TFAState:
+        guide = guide.clone()
+        before = Lazy.map(local_state, guide.subjects, model.noise_variance.tolist())
+        return self.sweep(steps.measure, model.clone(), guide, before)
 
     def extend(self, model: TFA, guide: TFAGuide) -> TFAState:
-        return self.sweep(_weights_step, model, guide, guide.subjects)
-
-    def held_step(self, state: TFAState) -> TFAState:
-        return state
-
-    @staticmethod
-    def local_step(
-        shared: TFA, subject: ReducedImages, local: SourceFactors
-    ) -> tuple[SourceFactors, Statistics]:
-        return _scored(shared, subject, *improve_sources(shared, subject, local))
-
-    @staticmethod
-    def measure(
-        shared: TFA, subject: ReducedImages, factors: SourceFactors
-    ) -> tuple[SourceFactors, Statistics]:
-        return _scored(shared, subject, factors, bound.products(shared, subject, factors))
+        factors = [None if j is None else guide.subjects[j] for j in self.study.fitted]
+        template = None if guide.template is None else narrow_factors(model, packed(guide.template).mean)
+        earlier = list(zip(factors, model.noise_variance.tolist(), strict=True))
+        return self.sweep(partial(steps.extend, template), model, guide, earlier)
 
     def global_step(self, state: TFAState) -> tuple[TFA, TFAGuide]:
-        """σ² is the mean squared error, kept above what rounding alone would leave."""
-        model, total = state.model, state.statistics
-        if model.noise_sd is not None:
-            return model, state.guide
-        variance = max(total.squared_error, 1e-6 * total.energy) / total.size
-        return model.replace(noise_variance=model.noise_variance.new_tensor(variance)), state.guide
+        if state.guide.template is None:
+            return state.model, state.guide
+        model, template = update_group(state.model, state.statistics, len(self.subjects))
+        return model, _guide(model, template)
+
+    def group_elbo(self, model: TFA, guide: TFAGuide) -> float:
+        return (
+            0.0
+            if guide.template is None
+            else template_elbo(model, packed(guide.template), len(self.subjects))
+        )
+
+    def step(self, state: TFAState) -> TFAState:
+        after = super().step(state)
+        if self.relocate and not isinstance(state, SettledState):
+            if (gain := after.elbo - state.elbo) > _STALL * after.statistics.size:
+                return after
+            if moved := self._relocated(after, after.elbo + gain + 1):
+                return moved
+        return SettledState(**after.contents())
+
+    def finish(self, state: TFAState) -> tuple[TFA, TFAGuide]:
+        model, guide = super().finish(state)
+        variances = self.subjects.gather(_noise_variance, state.locals)
+        return model.replace(noise_variance=model.noise_variance.new_tensor(variances)), guide
+
+    def _cells(self) -> sketch.Cells:
+        sides = self.subjects.gather(partial(sketch.cell_side, self.model.n_sources))
+        return sketch.Cells.drawn(sides, n_axes(self.model), self.model.n_sources)
+
+    def _relocated(self, state: TFAState, to_beat: float) -> TFAState | None:
+        """The state with one of the least useful sources where most is left to explain, if that is better."""
+        cells, model = self._cells(), state.model
+        survey = partial(steps.leftover, cells, self.share(model, state.guide))
+        sketches, usefulness = zip(*self.subjects.gather(survey, state.locals), strict=True)
+        residual, sources = sketch.pooled(cells, sketches), state.statistics.total / len(self.subjects)
+        for index in torch.stack(usefulness).sum(0).argsort()[:_TRIED_SOURCES].tolist():
+            others = torch.cat([sources[:index], sources[index + 1 :]])
+            source = narrow_factors(model, best_addition(model, residual, others))
+            if (trial := self._trial(state, index, source, to_beat)).elbo > to_beat:
+                return trial
+        return None
+
+    def _trial(self, state: TFAState, index: int, source: IndependentNormals, to_beat: float) -> TFAState:
+        """Move a source in every subject, and climb until the ELBO is high enough or shows no sign of it."""
+        model, guide = state.model, state.guide
+        if guide.template is not None:
+            guide = _guide(model, packed(guide.template).with_row(index, source))
+        trial = self.sweep(partial(steps.move, index, source), model, guide, state.locals)
+        for passes_left in reversed(range(_TRIAL_PASSES)):
+            if trial.elbo > to_beat:
+                break
+            earlier, trial = trial.elbo, super().step(trial)
+            if trial.elbo + passes_left * (trial.elbo - earlier) < to_beat:
+                break
+        return trial
 
 
-def _mean_square(images: ReducedImages) -> float:
-    return images.energy / images.values.numel()
+def _guide(model: TFA, template: IndependentNormals) -> TFAGuide:
+    return TFAGuide(template=SourceFactors().replace(**unpacked(model, template)))
 
 
-def _first_step(model: TFA, images: ReducedImages, local: None) -> tuple[SourceFactors, Statistics]:
-    return _weights_step(model, images, greedy_sources(model, images))
-
-
-def _weights_step(model: TFA, images: ReducedImages, q: SourceFactors) -> tuple[SourceFactors, Statistics]:
-    moments = bound.products(model, images, q)
-    return _scored(model, images, bound.with_best_weights(model, q, moments), moments)
-
-
-def _scored(
-    model: TFA, images: ReducedImages, q: SourceFactors, moments: Products
-) -> tuple[SourceFactors, Statistics]:
-    error = bound.squared_error(images, q, moments)
-    elbo = bound.elbo(model, images, q, error)
-    return q, ImageStatistics(float(elbo), images.values.numel(), float(error), images.energy)
+def _noise_variance(subject: ReducedImages, local: SubjectSources) -> float:
+    return local.noise_variance

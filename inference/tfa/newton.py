@@ -3,73 +3,71 @@
 import torch
 from torch import Tensor
 
-from voxelzoo.guides.tfa import SourceFactors
 from voxelzoo.inference.tfa import bound
-from voxelzoo.inference.tfa.bound import Products, ReducedImages
-from voxelzoo.models import TFA
+from voxelzoo.inference.tfa.bound import Products
+from voxelzoo.inference.tfa.state import IndependentNormals, ReducedImages, Shared, SubjectSources, n_axes
 
-_SOURCE_PARAMETERS = ("centre_mean", "log_width_mean", "centre_log_precision", "log_width_log_precision")
+_DAMPINGS = (1e-4, 1e-2, 0.3, 10.0)
 
 
-def improve_sources(model: TFA, images: ReducedImages, q: SourceFactors) -> tuple[SourceFactors, Products]:
+def improve_sources(
+    shared: Shared, subject: ReducedImages, local: SubjectSources
+) -> tuple[SubjectSources, Products]:
     """Better sources with their best weights, or the same ones if no step raises the ELBO."""
-    leaves = {name: getattr(q, name).detach().requires_grad_() for name in _SOURCE_PARAMETERS}
+    start = local.sources
+    leaves = [start.mean.detach().requires_grad_(), start.log_precision.detach().requires_grad_()]
     with torch.enable_grad():
         # The weights are at their optimum, so holding them fixed gives the whole gradient.
-        q, moments, before = _eliminated(model, images, q.replace(**leaves))
-        gradients = torch.autograd.grad(before, list(leaves.values()))
-    q, moments = q.clone(), Products(*(moment.detach() for moment in moments))
-    steps = (
-        *_mean_steps(model, images, q, moments, *gradients[:2]),
-        *map(_log_precision_step, gradients[2:]),
-    )
-    for fraction in (1, 1 / 3, 1 / 10, 1 / 50):
-        moved = {name: getattr(q, name) + fraction * step for name, step in zip(leaves, steps, strict=True)}
-        proposal, proposed_moments, after = _eliminated(model, images, q.replace(**moved))
+        local, moments, before = _eliminated(shared, subject, local, IndependentNormals(*leaves))
+        by_mean, by_log_precision = torch.autograd.grad(before, leaves)
+    local, moments = local.replace(sources=start), Products(*(moment.detach() for moment in moments))
+    curvature, stiffness = _curvature(shared, subject, local, moments)
+    for damping in _DAMPINGS:
+        step = torch.linalg.solve(curvature + (damping * stiffness).diag(), by_mean.flatten())
+        moved = IndependentNormals(
+            start.mean + _trusted(step.reshape_as(by_mean), start.mean, n_axes(shared.model)),
+            start.log_precision + _log_precision_step(by_log_precision) / (1 + damping),
+        )
+        proposal, proposed_moments, after = _eliminated(shared, subject, local, moved)
         if after >= before:
             return proposal, proposed_moments
-    return q, moments
+    return local, moments
 
 
 def _eliminated(
-    model: TFA, images: ReducedImages, q: SourceFactors
-) -> tuple[SourceFactors, Products, Tensor]:
-    moments = bound.products(model, images, q)
-    q = bound.with_best_weights(model, q, moments)
-    return q, moments, bound.elbo(model, images, q, bound.squared_error(images, q, moments))
-
-
-def _mean_steps(
-    model: TFA,
-    images: ReducedImages,
-    q: SourceFactors,
-    moments: Products,
-    by_centre: Tensor,
-    by_width: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The Newton steps of the centres and log widths, each source's cut to the size of the source."""
-    gradient = torch.cat([by_centre, by_width.unsqueeze(-1)], 1)
-    step = torch.linalg.solve(_curvature(model, images, q, moments), gradient.flatten()).reshape(
-        gradient.shape
+    shared: Shared, subject: ReducedImages, local: SubjectSources, sources: IndependentNormals
+) -> tuple[SubjectSources, Products, Tensor]:
+    moments = bound.products(shared, subject, sources)
+    local = SubjectSources(
+        sources, bound.best_weights(shared, moments, local.noise_variance), local.noise_variance
     )
-    centre, log_width = step[:, :-1], step[:, -1]
-    excess = (centre.norm(dim=1) / (q.log_width_mean / 2).exp()).maximum(log_width.abs()).clamp(min=1)
-    return centre / excess.unsqueeze(-1), log_width / excess
+    return local, moments, bound.elbo(shared, subject, local, moments)
 
 
-def _curvature(model: TFA, images: ReducedImages, q: SourceFactors, moments: Products) -> Tensor:
-    """The Gauss-Newton matrix of the sources' means, less the part that the weights can absorb."""
-    sources, weight, variance = moments.sources, q.weight(), model.noise_variance
-    slopes = model.shape.slopes(images.coordinates, q.centre_mean, q.log_width_mean)
-    owner = torch.arange(len(sources), device=sources.device).repeat_interleave(slopes.shape[1])
-    jacobian = (slopes * sources.unsqueeze(1)).flatten(0, 1)
-    overlap, cross = jacobian @ jacobian.T, sources @ jacobian.T
-    absorbed = cross.T @ torch.linalg.solve(bound.weight_precision(model, moments.gram) * variance, cross)
-    curvature = (weight.mean.T @ weight.mean)[owner][:, owner] * (overlap - absorbed)
-    curvature += weight.variance.sum(0).diag()[owner][:, owner] * overlap
-    centre_prior, log_width_prior, _ = model.prior.distributions(sources)
-    prior = 1 / torch.cat([centre_prior.variance, log_width_prior.variance.reshape(1)])
-    return curvature / variance + prior.repeat(len(sources)).diag()
+def _curvature(
+    shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products
+) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton matrix of the means less what the weights can absorb, and its diagonal before that."""
+    n_sources, n_parameters = local.sources.mean.shape
+    coordinates, variance = subject.locations.coordinates.to(moments.images), local.noise_variance
+    jacobian = shared.model.shape.jacobian(coordinates, local.sources.mean.to(coordinates)).flatten(0, 1)
+    overlap, cross = (jacobian @ jacobian.T).double(), (moments.images @ jacobian.T).double()
+    precision = bound.weight_precision(shared, moments.gram, variance)
+    absorbed = cross.T @ torch.linalg.solve(precision * variance, cross)
+
+    def times(by_source: Tensor, by_parameter: Tensor) -> Tensor:
+        blocks = by_parameter.reshape(n_sources, n_parameters, n_sources, n_parameters)
+        return (by_source[:, None, :, None] / variance * blocks).reshape_as(by_parameter)
+
+    weights, prior = local.weights, shared.sources.log_precision.exp().repeat(n_sources)
+    held = times(bound.second_moment(weights), overlap) + prior.diag()
+    return held - times(weights.mean.T @ weights.mean, absorbed), held.diagonal()
+
+
+def _trusted(step: Tensor, mean: Tensor, axes: int) -> Tensor:
+    """Each source's step, cut so that it moves no farther than its own size, and grows at most e-fold."""
+    travel = step[:, :axes].norm(dim=1) / (mean[:, axes:].mean(1) / 2).exp()
+    return step / travel.maximum(step[:, axes:].abs().amax(1)).clamp(min=1).unsqueeze(-1)
 
 
 def _log_precision_step(gradient: Tensor) -> Tensor:

@@ -1,16 +1,59 @@
 """Brain images and their coordinates as tensors."""
 
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, field
+from typing import Self
+
+import pyro
 from torch import Tensor
 
 from voxelzoo.models.study import Study, Subject
 
 
 class SubjectImages(Subject):
-    """One subject's images. `values` is (image, location), and `coordinates` (location, axis) in mm."""
+    """One subject's images, or a batch of them.
+
+    Attributes:
+        values: (image, location)
+        coordinates: (location, axis) in mm.
+        n_images: How many images the subject has in all.
+        rows: Which images a batch holds.
+        location_weight: How many of the subject's locations each location of a batch stands for.
+    """
 
     coordinates: Tensor
     n_images: int
+    rows: Tensor | None = None
+    location_weight: float = 1.0
+
+    def batch(self, rows: Tensor, columns: Tensor) -> Self:
+        """Some images at some locations. If they are random, the batch's log density is unbiased."""
+        assert self.values is not None
+        return self.replace(
+            values=self.values[rows.unsqueeze(-1), columns],
+            coordinates=self.coordinates[columns],
+            rows=rows,
+            location_weight=len(self.coordinates) / len(columns),
+        )
+
+    def plate(self, j: int) -> pyro.plate:
+        """The plate over the images of subject `j`. It gives the indices of those at hand."""
+        return pyro.plate(f"image_plate_{j}", self.n_images, subsample=self.rows, dim=-1)
 
 
 class ImageStudy(Study[SubjectImages]):
-    """Subjects whose coordinates are in one space."""
+    """Subjects whose coordinates are in one space.
+
+    Attributes:
+        hierarchical: Whether the subjects' sources lie around a template.
+        fitted: For images that come after a fit, each subject's index in that fit, or None if it is new.
+        blank: The subjects without their values, if they can be made without reading those.
+    """
+
+    _: KW_ONLY
+    hierarchical: bool = False
+    fitted: Sequence[int | None] = field(default=(), repr=False)
+    blank: Sequence[SubjectImages] = field(default=(), repr=False)
+
+    def without_values(self) -> Self:
+        return self.replace(subjects=self.blank, blank=()) if self.blank else super().without_values()

@@ -1,73 +1,109 @@
 """Source shapes: the image that a centre and a width make."""
 
 import math
+from functools import cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from voxelzoo.models.parts import Part
-
-_SMALLEST_EXPONENT = -30.0  # below this a source is 0 in effect, and its square would be a slow denormal
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+from voxelzoo.models.tfa.locations import Locations, decay
 
 
 class Shape(Part):
-    """The spatial form of a source. Coordinates are (location, axis), centres (..., source, axis)."""
+    """The spatial form of a source. A new shape needs only `images`; overriding the rest makes it fast.
+
+    Coordinates are (location, axis). A source's *parameters* are its centre's coordinates followed by its
+    log widths. A width is in mm², so that a source falls off over a distance of about its square root.
+    """
 
     def images(self, coordinates: Tensor, centre: Tensor, log_width: Tensor) -> Tensor:
-        """F. (..., source, location)"""
+        """F (..., source, location), of centres (..., source, axis) and log widths (..., source, *widths)."""
         raise NotImplementedError
 
-    def moments(
-        self,
-        coordinates: Tensor,
-        centre: Tensor,
-        centre_variance: Tensor,
-        log_width: Tensor,
-        log_width_sd: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """⟨F⟩ (source, location) and Σ_locations ⟨F²⟩ (source,), for normal centres and log widths."""
-        raise NotImplementedError
+    def widths(self, n_axes: int) -> tuple[int, ...]:
+        """The shape of one source's log width: `()`, or `(n_axes,)` for a width along each axis."""
+        return ()
 
-    def slopes(self, coordinates: Tensor, centre: Tensor, log_width: Tensor) -> Tensor:
-        """∂ log F by each coordinate of the centre, then by the log width. (source, parameter, location)"""
-        raise NotImplementedError
+    def split(self, parameters: Tensor, n_axes: int) -> tuple[Tensor, Tensor]:
+        """The centres and log widths in `parameters` (..., source, parameter)."""
+        log_width = parameters[..., n_axes:].reshape(*parameters.shape[:-1], *self.widths(n_axes))
+        return parameters[..., :n_axes], log_width
+
+    def at(self, coordinates: Tensor, parameters: Tensor) -> Tensor:
+        """`images`, of `parameters` (..., source, parameter)."""
+        return self.images(coordinates, *self.split(parameters, coordinates.shape[1]))
+
+    def moments(self, locations: Locations, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """⟨F⟩ (source, location) and Σ_locations ⟨F²⟩ (source,), under normal parameters."""
+        nodes, weights = (tensor.to(mean) for tensor in _cubature(mean.shape[1]))
+        images = self.at(locations.coordinates, mean + sd * nodes)
+        return (weights.unsqueeze(-1) * images).sum(0), (weights * images.square().sum(-1)).sum(0)
+
+    def jacobian(self, coordinates: Tensor, parameters: Tensor) -> Tensor:
+        """∂F by each of a source's own parameters (source, parameter, location). It need not be exact."""
+        step = 0.01
+        shifts = step * torch.eye(parameters.shape[1]).to(parameters).unsqueeze(1)
+        difference = self.at(coordinates, parameters + shifts) - self.at(coordinates, parameters - shifts)
+        return difference.transpose(0, 1) / (2 * step)
 
 
-class Blob(Shape):
-    """F = exp(−‖r − centre‖² / width). The width is in mm², and is twice the blob's variance."""
+class _Gaussian(Shape):
+    """F = exp(−Σ_axes (r − centre)² / width), with one width for all axes or one for each."""
 
     def images(self, coordinates: Tensor, centre: Tensor, log_width: Tensor) -> Tensor:
-        distance = (coordinates.T - centre.unsqueeze(-1)).square().sum(-2)
-        return (-distance / log_width.exp().unsqueeze(-1)).clamp(min=_SMALLEST_EXPONENT).exp()
+        by_axis = log_width if self.widths(coordinates.shape[1]) else log_width.unsqueeze(-1)
+        offset = coordinates.T.contiguous() - centre.unsqueeze(-1)
+        return decay((offset.square() * -(-by_axis).exp().unsqueeze(-1)).sum(-2))
 
-    def moments(
-        self,
-        coordinates: Tensor,
-        centre: Tensor,
-        centre_variance: Tensor,
-        log_width: Tensor,
-        log_width_sd: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """The centre integrates out exactly, and the log width by Gauss-Hermite quadrature."""
-        weight = centre.new_tensor(_WEIGHTS / math.sqrt(2 * math.pi))
-        width = (log_width + log_width_sd * centre.new_tensor(_NODES).unsqueeze(-1)).exp()
-        both = _smoothed(coordinates, centre, centre_variance, torch.stack([width, width / 2]).unsqueeze(-1))
-        mean, square = both.unbind()
-        return torch.tensordot(weight, mean, dims=1), weight @ square.sum(-1)
+    def moments(self, locations: Locations, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """Log widths integrate out by cubature, and each coordinate μ ~ Normal(m, s²) exactly:
 
-    def slopes(self, coordinates: Tensor, centre: Tensor, log_width: Tensor) -> Tensor:
-        offset = coordinates.T - centre.unsqueeze(-1)
+        ⟨exp(−(r − μ)²/b)⟩ = (1 + 2s²/b)^(−½) exp(−(r − m)²/(b + 2s²)). F² is F with half the width b.
+        """
+        n_axes = locations.coordinates.shape[1]
+        nodes, weights = (tensor.to(mean) for tensor in _cubature(mean.shape[1] - n_axes))
+        width = (mean[:, n_axes:] + sd[:, n_axes:] * nodes).exp()
+        width = torch.stack([width, width / 2])
+        sharpness = 1 / (width + 2 * sd[:, :n_axes] ** 2)
+        height, centre = weights * ((width * sharpness).log().sum(-1) / 2).exp(), mean[:, :n_axes]
         return (
-            torch.cat([2 * offset, offset.square().sum(1, keepdim=True)], 1) / log_width.exp()[:, None, None]
+            locations.images(height[0], centre, sharpness[0]),
+            locations.totals(height[1], centre, sharpness[1]),
+        )
+
+    def jacobian(self, coordinates: Tensor, parameters: Tensor) -> Tensor:
+        n_axes = coordinates.shape[1]
+        offset = coordinates.T.contiguous() - parameters[:, :n_axes, None]
+        pull = offset * (-parameters[:, n_axes:, None]).exp()
+        by_axis = offset.mul_(pull)
+        distance = by_axis.sum(1, keepdim=True)
+        return torch.cat([pull.mul_(2), by_axis if self.widths(n_axes) else distance], 1).mul_(
+            decay(-distance)
         )
 
 
-def _smoothed(coordinates: Tensor, centre: Tensor, variance: Tensor, width: Tensor) -> Tensor:
-    """Π_axes (1 + 2s²/b)^(−½) exp(−(r − m)²/(b + 2s²)), its exponent a matrix product with (1, r, r²)."""
-    sharpness = 1 / (width + 2 * variance)
-    constant = ((width * sharpness).log() / 2 - sharpness * centre**2).sum(-1, keepdim=True)
-    coefficients = torch.cat([constant, 2 * sharpness * centre, -sharpness], -1)
-    powers = torch.cat([torch.ones_like(coordinates[:, :1]), coordinates, coordinates**2], -1)
-    return (coefficients @ powers.T).clamp(min=_SMALLEST_EXPONENT).exp()
+class Blob(_Gaussian):
+    """F = exp(−‖r − centre‖² / width). The width is in mm², and is twice the blob's variance."""
+
+
+class Ellipsoid(_Gaussian):
+    """F = exp(−Σ_axes (r − centre)² / width), with a width in mm² along each axis."""
+
+    def widths(self, n_axes: int) -> tuple[int, ...]:
+        return (n_axes,)
+
+
+@cache
+def _cubature(n_dimensions: int) -> tuple[Tensor, Tensor]:
+    """Nodes (node, 1, dimension) and positive weights (node, 1) that integrate cubics of a standard normal.
+
+    In one dimension this is the Gauss-Hermite rule of three nodes, which is exact up to degree 5.
+    """
+    squared_radius = max(n_dimensions, 3)
+    axes = math.sqrt(squared_radius) * torch.eye(n_dimensions, dtype=torch.float64)
+    nodes = torch.cat([axes, -axes, 0 * axes[:1]])
+    weights = nodes.new_tensor(
+        [0.5 / squared_radius] * 2 * n_dimensions + [1 - n_dimensions / squared_radius]
+    )
+    return nodes[weights > 0].unsqueeze(1), weights[weights > 0].unsqueeze(1)

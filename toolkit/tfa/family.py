@@ -1,87 +1,145 @@
-"""Topographic factor analysis' files and figures."""
+"""Topographic factor analysis as the toolkit sees it."""
 
 from collections.abc import Iterator
-from itertools import combinations
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.patches import Circle
+import xarray as xr
+from scipy.spatial import KDTree
 
-from voxelzoo import plots
 from voxelzoo.containers import Images
 from voxelzoo.family import Family
 from voxelzoo.files.output import subject_stem
 from voxelzoo.files.tables import write_table
+from voxelzoo.inference.engine import Engine
 from voxelzoo.inference.tfa.engine import TFAEngine
-from voxelzoo.models import TFA
+from voxelzoo.inference.tfa.stochastic import BlackBoxVI, SubsampledVI
+from voxelzoo.models import TFA, Blob, Ellipsoid
 from voxelzoo.results import Fit
-from voxelzoo.tfa.posterior import draws, posterior
-from voxelzoo.tfa.prepare import prepare
+from voxelzoo.tfa import scores
+from voxelzoo.tfa.figures import figures
+from voxelzoo.tfa.networks import group_network
+from voxelzoo.tfa.posterior import draws, frame_dim, posterior, width_dims
+from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare
 from voxelzoo.tfa.simulation import simulate
+from voxelzoo.tfa.sources import own, source_images
+
+_PAPER = (
+    "Manning JR, Ranganath R, Norman KA, Blei DM (2014). Topographic Factor Analysis: a Bayesian model for "
+    "inferring brain networks from neural data."
+)
+_SCALINGS = {
+    "subject": "Each location was centred within each run, and each subject was scaled by one number.",
+    "location": "Each location was centred within each run, and scaled to unit variance.",
+    "none": "The images were neither centred nor scaled.",
+}
+_SHAPES = {Blob: "isotropic Gaussian", Ellipsoid: "axis-aligned Gaussian"}
 
 
 class TFAFamily(Family):
     """The family of `TFA`."""
 
     title = "Topographic factor analysis"
+    score = "R² at held-out locations of held-out images"
     takes = (Images,)
+    methods: ClassVar[dict[str, type[Engine]]] = {"svi": SubsampledVI, "bbvi": BlackBoxVI}
     prepare = staticmethod(prepare)
     posterior = staticmethod(posterior)
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
+    figures = staticmethod(figures)
+    agreement = staticmethod(scores.agreement)
 
     def engine(self, model: TFA) -> type[TFAEngine]:
         return TFAEngine
 
+    def memory(self, model: TFA, data: Images) -> float:
+        """Every subject's images, and one subject's float64 copies and moments of the sources."""
+        sizes = [
+            (sum(lengths), space.n_locations)
+            for lengths, space in zip(data.run_lengths, data.spaces, strict=True)
+        ]
+        held = sum(4 * n_images * n_locations for n_images, n_locations in sizes)
+        k = min(
+            model.n_sources, *(n_locations for _, n_locations in sizes)
+        )  # more than that is refused later
+        return held + max((24 * n_images + 200 * k) * n_locations for n_images, n_locations in sizes)
+
+    def split(self, data: Images) -> tuple[Images, Images]:
+        return scores.split(data, fold=1, folds=2)
+
+    def held_out(self, fit: Fit, train: Images, test: Images) -> float:
+        return scores.held_out_r2(fit, test)
+
+    def cautions(self, fit: Fit) -> Iterator[str]:
+        q, spaces = fit.posterior, zip(fit.layout.spaces, fit.layout.kept, strict=True)
+        size = np.sqrt(q["width"].to_numpy().reshape(q.sizes["source"], -1).max(1))
+        trees = (KDTree(coordinates_of(space)[kept], balanced_tree=False) for space, kept in spaces)
+        distance = np.min([tree.query(q["centre"].to_numpy())[0] for tree in trees], 0)
+        if len(outside := q["source"].to_numpy()[distance > np.maximum(1.5 * size, 4)]):
+            yield (
+                f"Only the tails of some sources reach the mask ({', '.join(map(str, outside))}), so their "
+                "centres say little about where the signal is. Try fewer sources, or a wider mask."
+            )
+
     def write(self, fit: Fit, folder: Path) -> None:
-        q, stem = fit.posterior, subject_stem(fit.layout.subjects[0])
-        means, sds = (q[f"centre{kind}"].to_pandas().assign(width=q[f"width{kind}"]) for kind in ("", "_sd"))
-        sources = pd.concat([means, sds.add_suffix("_sd")], axis=1).rename_axis("index").reset_index()
-        write_table(folder / "sources.tsv", sources)
-        write_table(folder / f"{stem}_sources.tsv", sources)
-        write_table(folder / f"{stem}_weights.tsv", q["weight"].to_pandas().add_prefix("source_"))
-
-    def figures(self, fit: Fit) -> Iterator[tuple[str, Figure]]:
-        if fit.posterior.sizes["axis"] > 1:
-            yield "Sources", _source_figure(fit)
-        yield "Weights", _weight_figure(fit)
-
-
-def _source_figure(fit: Fit) -> Figure:
-    """Each source as a circle of one standard deviation, over the locations seen along each axis."""
-    q, points = fit.posterior, fit.layout.spaces[0].coordinates
-    assert points is not None
-    views = list(combinations(range(min(points.shape[1], 3)), 2))
-    figure, table = plots.new_figure(3.8), plots.label_table("source", q.sizes["source"])
-    for axes, view in zip(figure.subplots(1, len(views), squeeze=False)[0], map(list, views), strict=True):
-        axes.scatter(*np.unique(points[:, view].round(), axis=0).T, color="0.85", s=6, marker="s")
-        sources = zip(
-            table["index"],
-            table["color"],
-            q["centre"].to_numpy()[:, view],
-            q["width"].to_numpy(),
-            strict=True,
+        write_table(folder / "sources.tsv", _source_table(fit.posterior))
+        for j, subject in enumerate(fit.layout.subjects):
+            q, stem = own(fit.posterior, j), subject_stem(subject)
+            write_table(folder / f"{stem}_sources.tsv", _source_table(q))
+            write_table(folder / f"{stem}_weights.tsv", q["weight"].to_pandas().add_prefix("source_"))
+        if (correlation := group_network(fit)) is not None:
+            table = correlation.to_pandas().add_prefix("source_").rename_axis("index").reset_index()
+            write_table(folder / "network.tsv", table)
+        space, names = fit.layout.spaces[0], [f"source {k + 1}" for k in range(fit.model.n_sources)]
+        space.grid.write_maps(
+            folder / "source_maps", space.fill(source_images(fit).astype(np.float32)), names
         )
-        for index, colour, centre, width in sources:
-            axes.add_patch(Circle(centre, np.sqrt(width / 2), facecolor=colour, edgecolor=colour, alpha=0.45))
-            axes.annotate(str(index), centre, ha="center", va="center", fontsize=8)
-        axes.set(xlabel=f"{'xyz'[view[0]]} (mm)", ylabel=f"{'xyz'[view[1]]} (mm)", aspect="equal")
-    return figure
+
+    def describe(self, fit: Fit) -> tuple[str, list[str]]:
+        model, q = fit.model, fit.posterior
+        shape = _SHAPES.get(type(model.shape), type(model.shape).__name__)
+        noise = "was estimated" if model.noise_sd is None else f"was fixed, at an SD of {model.noise_sd:g}"
+        sentences = [
+            f"Each image was modelled as a weighted sum of {model.n_sources} {shape} sources "
+            "plus white noise, by topographic factor analysis (Manning et al., 2014).",
+            _SCALINGS[model.scaling],
+            "Centres, log widths and weights had normal priors and independent normal posteriors.",
+            f"The noise {noise}.",
+        ]
+        if fit.guide.template is not None:
+            sentences.append(
+                "Each subject's centres and log widths were normal around those of a template, with SDs of "
+                f"{float(q['centre_jitter']):.2g} mm and {float(q['log_width_jitter']):.2g}."
+            )
+        return " ".join(sentences), [_PAPER]
+
+    def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
+        frame = layout_of(fit).frame
+        dims = {"centre": ("source", frame_dim(frame)), "log_width": width_dims(fit.model, frame)}
+        if fit.guide.template is not None:
+            dims |= {f"subject_{name}": axes for name, axes in dims.items()}
+        return dims | {"weight": ("image", "source"), "images": ("image", "location")}
+
+    def sample_space(self, model: TFA) -> str:
+        return f"images with scaling={model.scaling!r}"
 
 
-def _weight_figure(fit: Fit) -> Figure:
-    weight = fit.posterior["weight"].to_numpy().T
-    figure, limit = plots.new_figure(3.5), float(np.quantile(abs(weight), 0.99))
-    axes, extent = figure.subplots(), (0.5, weight.shape[1] + 0.5, len(weight) + 0.5, 0.5)
-    image = axes.imshow(
-        weight, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent, interpolation="nearest"
+def _source_table(q: xr.Dataset) -> pd.DataFrame:
+    """A row per source. Of widths along each axis, `width` is the geometric mean, and they follow it."""
+    log_width, sd = (
+        q[name].to_numpy().reshape(q.sizes["source"], -1) for name in ("log_width", "log_width_sd")
     )
-    figure.colorbar(image, label="Weight")
-    axes.set(xlabel="Image", ylabel="Source")
-    axes.locator_params(integer=True)
-    return figure
+    variance = (sd**2).mean(1) / sd.shape[1]
+    width = np.exp(log_width.mean(1) + variance / 2)
+    means = q["centre"].to_pandas().assign(width=width)
+    sds = q["centre_sd"].to_pandas().assign(width=width * np.sqrt(np.expm1(variance)))
+    if q["width"].ndim > 1:
+        means = means.join(q["width"].to_pandas().add_prefix("width_"))
+        sds = sds.join(q["width_sd"].to_pandas().add_prefix("width_"))
+    return means.join(sds.add_suffix("_sd")).rename_axis("index").reset_index()
 
 
 FAMILY = TFAFamily()

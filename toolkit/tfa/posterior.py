@@ -2,46 +2,103 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from torch.distributions import LogNormal
 
-from voxelzoo.guides import TFAGuide
+from voxelzoo.guides.tfa import ImageFactors, SourceFactors, TFAGuide
 from voxelzoo.labelled import array
 from voxelzoo.models import TFA
 from voxelzoo.results import Fit
-from voxelzoo.tfa.prepare import ImageLayout
+from voxelzoo.tfa.frame import Frame, axis_names
+from voxelzoo.tfa.prepare import ImageLayout, layout_of
+
+Variables = dict[str, xr.Variable]
 
 
-def source_coords(n_sources: int, n_axes: int) -> dict[str, Any]:
+def source_coords(n_sources: int, frame: Frame) -> dict[str, Any]:
     """Sources count from 1, and axes are x, y and z."""
-    axes = list("xyz"[:n_axes]) if n_axes <= 3 else [f"x{axis + 1}" for axis in range(n_axes)]
-    return {"source": range(1, n_sources + 1), "axis": axes}
+    coords = {"source": range(1, n_sources + 1), "axis": axis_names(len(frame.origin))}
+    return coords | {frame_dim(frame): frame.names}
+
+
+def frame_dim(frame: Frame) -> str:
+    """The name of the dimension of a frame's axes."""
+    return "plane_axis" if frame.flat else "axis"
+
+
+def width_dims(model: TFA, frame: Frame) -> tuple[str, ...]:
+    """The dimensions of the sources' widths."""
+    return ("source", frame_dim(frame)) if model.shape.widths(len(frame.basis)) else ("source",)
+
+
+def group_sources(guide: TFAGuide) -> SourceFactors:
+    """The template's factors, or those of the only subject."""
+    return guide.template or guide.subjects[0]
 
 
 def posterior(model: TFA, guide: TFAGuide, layout: ImageLayout, earlier: Fit | None = None) -> xr.Dataset:
     """The posterior, with weights and noise in the data's own units."""
-    q, unit = guide.subjects[0], layout.unit(0)
-    log_width = q.log_width()
-    factors = {
-        "centre": (("source", "axis"), q.centre(), 1.0),
-        "log_width": (("source",), log_width, 1.0),
-        "width": (("source",), LogNormal(log_width.mean, log_width.stddev), 1.0),
-        "weight": (("image", "source"), q.weight(), unit),
+    frame, subjects = layout.frame, list(guide.subjects)
+    variables = _sources(model, frame, guide.template or subjects[0])
+    coords = source_coords(model.n_sources, frame)
+    own = [
+        _weights(q, noise_sd, scaling.unit)
+        for q, noise_sd, scaling in zip(
+            subjects, model.noise_variance.sqrt().tolist(), layout.scalings, strict=True
+        )
+    ]
+    if guide.template is None:
+        return xr.Dataset(variables | own[0], coords)
+    sources = _stacked([_sources(model, frame, q) for q in subjects])
+    jitter = {
+        "centre_jitter": float(model.centre_variance.sqrt()),
+        "log_width_jitter": float(model.log_width_variance.sqrt()),
     }
-    variables: dict[str, Any] = {"noise_sd": unit * float(model.noise_variance.sqrt())}
-    for name, (dims, factor, scale) in factors.items():
-        variables |= {
-            name: (dims, scale * array(factor.mean)),
-            f"{name}_sd": (dims, scale * array(factor.stddev)),
-        }
-    return xr.Dataset(variables, source_coords(*q.centre_mean.shape))
+    variables |= {f"subject_{name}": values for name, values in sources.items()} | _stacked(own)
+    return xr.Dataset({**variables, **jitter}, coords | {"subject": layout.subjects})
 
 
 def draws(fit: Fit, n_draws: int) -> xr.Dataset:
-    """Draws of the centres and widths."""
-    q = fit.guide.subjects[0]
+    """Draws of the centres and widths: the template's, if there is one."""
+    q, frame = group_sources(fit.guide), layout_of(fit).frame
     variables = {
-        "centre": (("draw", "source", "axis"), array(q.centre().sample([n_draws]))),
-        "width": (("draw", "source"), array(q.log_width().sample([n_draws]).exp())),
+        "centre": (("draw", "source", "axis"), frame.restore(array(q.centre().sample([n_draws])))),
+        "width": (("draw", *width_dims(fit.model, frame)), array(q.log_width().sample([n_draws]).exp())),
     }
-    return xr.Dataset(variables, source_coords(*q.centre_mean.shape))
+    return xr.Dataset(variables, source_coords(fit.model.n_sources, frame))
+
+
+def _sources(model: TFA, frame: Frame, q: SourceFactors) -> Variables:
+    centre, log_width = q.centre(), q.log_width()
+    variables = {
+        "centre": xr.Variable(("source", "axis"), frame.restore(array(centre.mean))),
+        "centre_sd": xr.Variable(("source", "axis"), np.sqrt(array(centre.variance) @ frame.basis**2)),
+    }
+    for name, factor in {
+        "log_width": log_width,
+        "width": LogNormal(log_width.mean, log_width.stddev),
+    }.items():
+        variables[name] = xr.Variable(width_dims(model, frame), array(factor.mean))
+        variables[f"{name}_sd"] = xr.Variable(width_dims(model, frame), array(factor.stddev))
+    return variables
+
+
+def _weights(q: ImageFactors, noise_sd: float, unit: float) -> Variables:
+    return {
+        "weight": xr.Variable(("image", "source"), unit * array(q.weight().mean)),
+        "weight_sd": xr.Variable(("image", "source"), unit * array(q.weight().stddev)),
+        "noise_sd": xr.Variable((), unit * noise_sd),
+    }
+
+
+def _stacked(subjects: list[Variables]) -> Variables:
+    """The subjects' variables along a new first dimension. NaN stands for the images that a subject lacks."""
+
+    def stack(own: list[xr.Variable]) -> xr.Variable:
+        if "image" in own[0].dims:
+            most = max(map(len, own))
+            own = [variable.pad(image=(0, most - len(variable))) for variable in own]
+        return xr.Variable.concat(own, "subject")
+
+    return {name: stack([own[name] for own in subjects]) for name in subjects[0]}

@@ -1,86 +1,188 @@
 """From images to the tensors that topographic factor analysis takes."""
 
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from statistics import fmean
+
 import numpy as np
 import torch
 
-from voxelzoo.containers import Images, usable
+from voxelzoo.containers import Images
 from voxelzoo.family import Layout, Prepared
+from voxelzoo.files.spaces import Space
+from voxelzoo.inference.subjects import workers
 from voxelzoo.models import TFA
-from voxelzoo.models.checks import InputError
+from voxelzoo.models.checks import InputError, require_instance
+from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.results import Fit
+from voxelzoo.tfa.frame import Frame
+from voxelzoo.tfa.scaling import ImageScaling, Raw, Survey, survey, survey_again
+
+_FIRST_JITTER = 0.2
+"""The first guess at the subjects' SD around the template: of log widths, and of centres in source sizes."""
 
 
 class ImageLayout(Layout):
-    """Also how each subject was scaled: the study holds (values − offset) / scale, both (location,)."""
+    """Also how each subject was scaled, and the axes of the study's coordinates."""
 
-    offsets: list[np.ndarray]
-    scales: list[np.ndarray]
+    scalings: list[ImageScaling]
+    frame: Frame
 
-    def unit(self, j: int) -> float:
-        """What 1 in subject j's scaled data stands for. Data that was z-scored by location stays in z."""
-        return float(self.scales[j][0]) if np.ptp(self.scales[j]) == 0 else 1.0
+
+def layout_of(fit: Fit) -> ImageLayout:
+    """The layout of a fit, which must be one of `TFA`."""
+    if not isinstance(layout := getattr(fit, "layout", None), ImageLayout):
+        raise InputError(f"Expected a fit of TFA, got {getattr(fit, 'model', fit).__class__.__name__}.")
+    return layout
+
+
+def coordinates_of(space: Space) -> np.ndarray:
+    """The coordinates of a space that `Images` has accepted."""
+    coordinates = space.coordinates
+    assert coordinates is not None
+    return coordinates
+
+
+def prepare_again(fit: Fit, data: Images) -> tuple[ImageStudy, ImageLayout]:
+    """The study and layout of images that come after a fit."""
+    layout_of(fit)
+    require_instance("images", data, Images)
+    _, study, layout, _ = prepare(fit.model, data, fit)
+    assert isinstance(study, ImageStudy) and isinstance(layout, ImageLayout)
+    return study, layout
 
 
 def prepare(model: TFA, data: Images, earlier: Fit | None = None) -> Prepared:
-    """The study of some images. New images are scaled as the `earlier` fit's were."""
-    if len(data.subjects) != 1:
-        raise InputError(f"TFA fits one subject, got {len(data.subjects)}: {', '.join(data.subjects)}.")
-    values, space, notes = data.values[0], data.spaces[0], list[str]()
-    if earlier is None:
-        kept = _usable_locations(model, values, notes)
-        offset, scale = _scaling(model, values[:, kept])
-    else:
-        assert isinstance(earlier.layout, ImageLayout)
-        kept, offset, scale = _as_before(earlier.layout, data)
-    assert space.coordinates is not None
-    scaled, coordinates = (values[:, kept] - offset) / scale, torch.tensor(space.coordinates[kept])
-    subject = SubjectImages(
-        torch.from_numpy(np.ascontiguousarray(scaled, np.float32)), coordinates, len(values)
+    """The study of some images. New images of a subject of the `earlier` fit are scaled as its were."""
+    fitted = [None] * len(data.subjects) if earlier is None else _fitted_indices(earlier, data)
+    before = [
+        None if earlier is None or j is None else _as_fitted(layout_of(earlier), j, label, space)
+        for j, label, space in zip(fitted, data.subjects, data.spaces, strict=True)
+    ]
+    raws = Lazy.map(Raw, data.subjects, data.values, data.run_lengths)
+    surveys = workers().map(partial(_survey, model.scaling), raws, before)
+    kept, scalings = [own.kept for own in surveys], [own.scaling for own in surveys]
+    masks = Lazy.map(_mask, data.spaces, kept)
+    frame = _frame(model, data, masks) if earlier is None else layout_of(earlier).frame
+    shapes: list[tuple[int, ...]] = [
+        (sum(lengths), len(own)) for lengths, own in zip(data.run_lengths, kept, strict=True)
+    ]
+    blank = Lazy.map(partial(_blank, frame), masks, [n_images for n_images, _ in shapes])
+    subjects = Lazy.map(_filled, blank, raws, surveys)
+    study = ImageStudy(
+        subjects if isinstance(data.values, Lazy) else list(subjects),
+        hierarchical=len(fitted) > 1 if earlier is None else earlier.guide.template is not None,
+        fitted=() if earlier is None else fitted,
+        blank=blank if isinstance(data.values, Lazy) else (),
     )
-    layout = ImageLayout(data.subjects, [], [space], [kept], [scaled.shape], [offset], [scale])
+    variances = [_noise_variance(model, own, j) for own, j in zip(surveys, fitted, strict=True)]
+    model = model.replace(noise_variance=torch.tensor(variances, dtype=torch.float64))
     if earlier is None:
-        model = _scaled_model(model, coordinates, float(np.sqrt(np.mean(scaled**2))), layout.unit(0))
-    return Prepared(model, ImageStudy([subject]), layout, notes)
+        model = _with_priors(model, frame, blank, math.sqrt(fmean(own.mean_square for own in surveys)))
+        model = with_jitter(model) if study.hierarchical else model
+    layout = ImageLayout(data.subjects, [], data.spaces, kept, shapes, scalings, frame)
+    return Prepared(model, study, layout, list(_notes(data, layout, earlier, fitted)))
 
 
-def _usable_locations(model: TFA, values: np.ndarray, notes: list[str]) -> np.ndarray:
-    kept = np.flatnonzero(np.isfinite(values).all(0) & usable([values]))
-    if not len(kept):
-        raise InputError("No location is finite and varies from image to image.")
-    if model.n_sources >= len(kept):
-        raise InputError(f"Cannot fit {model.n_sources} sources to {len(kept)} usable locations.")
-    if dropped := values.shape[1] - len(kept):
-        notes.append(f"Left out {dropped} of {values.shape[1]} locations that are missing or constant.")
-    return kept
+def with_jitter(model: TFA) -> TFA:
+    """A model whose subjects have its given spread around the template, or a first guess at it."""
+    assert model.prior.log_width_mean is not None
+    centre_sd = model.centre_jitter or _FIRST_JITTER * math.exp(model.prior.log_width_mean / 2)
+    sds = torch.tensor([centre_sd, model.log_width_jitter or _FIRST_JITTER], dtype=torch.float64)
+    return model.replace(centre_variance=sds[0] ** 2, log_width_variance=sds[1] ** 2)
 
 
-def _scaling(model: TFA, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, variance = values.mean(0, dtype=np.float64), values.var(0, dtype=np.float64)
-    if model.scaling == "none":
-        return np.zeros_like(mean), np.ones_like(mean)
-    return mean, np.sqrt(variance if model.scaling == "location" else np.full_like(variance, variance.mean()))
+def _fitted_indices(earlier: Fit, data: Images) -> list[int | None]:
+    """Which of the fit's subjects each subject is. Labels decide, unless the fit has only one."""
+    known = earlier.layout.subjects
+    if earlier.guide.template is not None:
+        return [known.index(label) if label in known else None for label in data.subjects]
+    if len(data.subjects) > 1:
+        raise InputError(
+            f"A fit of one subject has no template, so it takes only new images of that subject; "
+            f"got {len(data.subjects)} subjects."
+        )
+    return [0]
 
 
-def _scaled_model(model: TFA, coordinates: torch.Tensor, spread: float, unit: float) -> TFA:
-    if not (coordinates != coordinates[0]).any():
-        raise InputError("All locations have the same coordinates.")
-    model = model.replace(prior=model.prior.scaled_to(coordinates, model.n_sources, spread))
-    if model.noise_sd is None:
-        return model
-    return model.replace(noise_variance=coordinates.new_tensor(model.noise_sd / unit) ** 2)
-
-
-def _as_before(layout: ImageLayout, data: Images) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The locations of the new images that the fit used, with the offset and scale that it gave them."""
-    before, space = layout.spaces[0], data.spaces[0]
+def _as_fitted(layout: ImageLayout, j: int, label: str, space: Space) -> tuple[np.ndarray, ImageScaling]:
+    """Where each of a space's locations is among those that subject j was fitted at, and its scaling."""
+    before = layout.spaces[j]
     if not space.grid.matches(before.grid):
         raise InputError(
-            f"New images must be at the fit's locations ({before.grid.describe()}); "
-            f"got {space.grid.describe()} at other coordinates."
+            f"New images of subject {label} must be at its locations in the fit ({before.grid.describe()}); "
+            f"got {space.grid.describe()} at other coordinates. A new subject needs a label of its own, and "
+            "a fit of several subjects."
         )
-    finite = np.flatnonzero(np.isfinite(data.values[0]).all(0))
-    _, own, fitted = np.intersect1d(space.index[finite], before.index[layout.kept[0]], return_indices=True)
-    if not len(own):
-        raise InputError("The new images have no finite location in common with the fit.")
-    return finite[own], layout.offsets[0][fitted], layout.scales[0][fitted]
+    position = np.full(before.grid.size, -1)
+    position[before.index[layout.kept[j]]] = np.arange(len(layout.kept[j]))
+    return position[space.index], layout.scalings[j]
+
+
+def _survey(kind: str, raw: Raw, before: tuple[np.ndarray, ImageScaling] | None) -> Survey:
+    return survey(kind, raw) if before is None else survey_again(kind, raw, *before)
+
+
+def _mask(space: Space, kept: np.ndarray) -> np.ndarray:
+    return coordinates_of(space)[kept]
+
+
+def _frame(model: TFA, data: Images, masks: Sequence[np.ndarray]) -> Frame:
+    """The frame of the subjects' usable locations, once they are known to have room for the sources."""
+    n_axes = masks[0].shape[1]
+    for label, mask in zip(data.subjects, masks, strict=True):
+        if model.n_sources >= len(mask):
+            raise InputError(
+                f"Subject {label}: cannot fit {model.n_sources} sources to {len(mask)} usable locations. "
+                "Ask for fewer sources (-k)."
+            )
+        if mask.shape[1] != n_axes:
+            raise InputError(
+                f"Subject {label} has {mask.shape[1]} axes, subject {data.subjects[0]} {n_axes}."
+            )
+        if (mask == mask[0]).all():
+            raise InputError(f"Subject {label}: all locations have the same coordinates.")
+    return Frame.spanning(masks)
+
+
+def _blank(frame: Frame, mask: np.ndarray, n_images: int) -> SubjectImages:
+    return SubjectImages(None, torch.from_numpy(frame.project(mask)), n_images)
+
+
+def _filled(blank: SubjectImages, raw: Raw, own: Survey) -> SubjectImages:
+    return blank.replace(values=torch.from_numpy(own.scaling.apply(raw.runs(own.kept))))
+
+
+def _noise_variance(model: TFA, own: Survey, fitted: int | None) -> float:
+    if fitted is not None:
+        return float(model.noise_variance[fitted])
+    return own.mean_square / 2 if model.noise_sd is None else (model.noise_sd / own.scaling.unit) ** 2
+
+
+def _with_priors(model: TFA, frame: Frame, subjects: Sequence[SubjectImages], spread: float) -> TFA:
+    prior = model.prior
+    if prior.centre_mean is not None and len(prior.centre_mean) == len(frame.origin):
+        prior = prior.replace(centre_mean=frame.project(np.array(prior.centre_mean)).tolist())
+    masks = Lazy.map(lambda subject: subject.coordinates, subjects)
+    return model.replace(prior=prior.scaled_to(masks, model.n_sources, spread))
+
+
+def _notes(
+    data: Images, layout: ImageLayout, earlier: Fit | None, fitted: Sequence[int | None]
+) -> Iterator[str]:
+    expected = [
+        space.n_locations if earlier is None or j is None else len(earlier.layout.kept[j])
+        for space, j in zip(data.spaces, fitted, strict=True)
+    ]
+    counts = zip(data.subjects, expected, map(len, layout.kept), strict=True)
+    if lost := [f"{total - n} of {total} (subject {label})" for label, total, n in counts if n < total]:
+        more = f", and some in {len(lost) - 12} more subjects" if len(lost) > 12 else ""
+        yield f"Left out locations that are missing or constant: {', '.join(lost[:12])}{more}."
+    numbered = not data.inputs and data.subjects == [f"{j + 1:02d}" for j in range(len(fitted))]
+    if earlier and numbered and len(fitted) != len(earlier.layout.subjects) and fitted[0] is not None:
+        yield (
+            "Subjects are matched to the fit's by label, so subject 01 is taken to be the fit's subject 01. "
+            "Give new subjects their own labels with `subjects=`."
+        )

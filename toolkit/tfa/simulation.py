@@ -5,17 +5,28 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
+from torch import Tensor
 
 from voxelzoo.containers import Images
+from voxelzoo.files.spaces import Space
+from voxelzoo.memory import require_memory
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_count, require_positive
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
-from voxelzoo.simulation import draw, space_of
-from voxelzoo.tfa.posterior import source_coords
+from voxelzoo.simulation import draw, space_of, stacked
+from voxelzoo.tfa.frame import Frame
+from voxelzoo.tfa.posterior import source_coords, width_dims
+from voxelzoo.tfa.prepare import with_jitter
 
 
 def simulate(
-    model: TFA, given: dict[str, Any], images: int = 100, locations: Any = 1000, noise: float = 0.5
+    model: TFA,
+    given: dict[str, Any],
+    subjects: int = 1,
+    images: int = 100,
+    locations: Any = 1000,
+    noise: float = 0.5,
+    jitter: float = 3.0,
 ) -> tuple[Images, xr.Dataset]:
     """The options of `vz.simulate` for topographic factor analysis.
 
@@ -24,46 +35,77 @@ def simulate(
 
     Args:
         model: The model.
-        given: Values for Pyro sites.
-        images: How many images.
+        given: Values for Pyro sites. With several subjects, "centre" and "log_width" are the template's.
+        subjects: How many subjects.
+        images: How many images each has.
         locations: Their coordinates (location, axis), a mask image, or their number on a cube's 3 mm grid.
         noise: The noise's standard deviation, unless the model has one.
+        jitter: The SD in mm of subjects' centres around the template's, unless the model has one.
     """
+    require_count("subjects", subjects)
     require_count("images", images)
     require_positive("noise", noise)
+    require_positive("jitter", jitter)
     space = space_of(locations)
-    if space.coordinates is None:
-        side = int(np.ceil(space.n_locations ** (1 / 3) - 1e-9))
-        space = space_of(3.0 * np.argwhere(np.ones((side,) * 3))[: space.n_locations])
-    coordinates, prior = torch.tensor(space.coordinates), model.prior
-    model = model.replace(
-        prior=prior.replace(weight_sd=prior.weight_sd or 1.0).scaled_to(coordinates, model.n_sources)
-    )
-    if prior.centre_sd is None:
+    require_memory(space.n_locations * (16 * subjects * images + 50 * model.n_sources), "This simulation")
+    space = _placed(space)
+    coordinates = torch.tensor(space.coordinates)
+    ready = _ready(model, coordinates, subjects, noise, jitter)
+    if model.prior.centre_sd is None:
         given = {"centre": _spread_out(coordinates, model.n_sources)} | given
-    if prior.log_width_mean is None:
-        typical = model.prior.distributions(coordinates)[1].mean
-        given = {"log_width": typical + 0.2 * coordinates.new_empty(model.n_sources).normal_()} | given
-    if not model.parameters():
-        model = model.replace(noise_variance=coordinates.new_tensor(model.noise_sd or noise) ** 2)
+    if model.prior.log_width_mean is None:
+        spread = coordinates.new_empty(model.n_sources, *model.shape.widths(coordinates.shape[1])).normal_()
+        given = {"log_width": ready.prior.distributions(coordinates)[1].mean + 0.2 * spread} | given
 
-    sites = draw(model, ImageStudy([SubjectImages(None, coordinates, images)]), given)
-    truth = {
-        "centre": (("source", "axis"), sites["centre_0"].numpy()),
-        "log_width": ("source", sites["log_width_0"].numpy()),
-        "width": ("source", sites["log_width_0"].exp().numpy()),
-        "weight": (("image", "source"), sites["weight_0"].numpy()),
-        "noise_sd": float(model.noise_variance.sqrt()),
-    }
-    return Images(sites["images_0"].numpy(), space=space), xr.Dataset(
-        truth, source_coords(*sites["centre_0"].shape)
+    study = ImageStudy([SubjectImages(None, coordinates, images)] * subjects, hierarchical=subjects > 1)
+    sites = draw(ready, study, given)
+    data = Images([sites[f"images_{j}"].numpy() for j in range(subjects)], space=space)
+    return data, _truth(ready, sites, data.subjects, Frame.identity(coordinates.shape[1]))
+
+
+def _placed(space: Space) -> Space:
+    if space.coordinates is not None:
+        return space
+    side = int(np.ceil(space.n_locations ** (1 / 3) - 1e-9))
+    return space_of(3.0 * np.argwhere(np.ones((side,) * 3))[: space.n_locations])
+
+
+def _ready(model: TFA, coordinates: Tensor, subjects: int, noise: float, jitter: float) -> TFA:
+    """The model with a value for every prior and parameter."""
+    prior, own = model.prior.replace(weight_sd=model.prior.weight_sd or 1.0), model.parameters()
+    model = model.replace(prior=prior.scaled_to([coordinates], model.n_sources))
+    variance = own.get("noise_variance", coordinates.new_tensor([model.noise_sd or noise]) ** 2)
+    model = model.replace(
+        noise_variance=variance if len(variance) == subjects else variance.mean().repeat(subjects)
     )
+    if "centre_variance" in own:
+        return model
+    settings = {
+        "centre_jitter": model.centre_jitter or jitter,
+        "log_width_jitter": model.log_width_jitter or 0.1,
+    }
+    return with_jitter(model.replace(**settings))
 
 
-def _spread_out(coordinates: torch.Tensor, n_sources: int) -> torch.Tensor:
+def _spread_out(coordinates: Tensor, n_sources: int) -> Tensor:
     """Random locations, each the farthest of a few candidates from those before it."""
     candidates = coordinates[torch.randint(len(coordinates), (n_sources, 5))]
     chosen = candidates[0, :1]
     for options in candidates[1:]:
         chosen = torch.cat([chosen, options[torch.cdist(options, chosen).amin(1).argmax()].unsqueeze(0)])
     return chosen
+
+
+def _truth(model: TFA, sites: dict[str, Tensor], subjects: list[str], frame: Frame) -> xr.Dataset:
+    dims = {"centre": ("source", "axis"), "log_width": width_dims(model, frame)}
+    truth = xr.Dataset(coords=source_coords(model.n_sources, frame) | {"subject": subjects})
+    truth["weight"] = ("subject", "image", "source"), stacked(sites, "weight", len(subjects))
+    truth["noise_sd"] = "subject", model.noise_variance.sqrt().numpy()
+    for name, own in dims.items():
+        truth[name] = own, sites[name if len(subjects) > 1 else f"{name}_0"].numpy()
+    truth["width"] = np.exp(truth["log_width"])
+    if len(subjects) == 1:
+        return truth.squeeze("subject", drop=True)
+    for name, own in dims.items():
+        truth[f"subject_{name}"] = ("subject", *own), stacked(sites, f"subject_{name}", len(subjects))
+    return truth.assign(subject_width=np.exp(truth["subject_log_width"]))

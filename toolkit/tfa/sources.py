@@ -1,23 +1,72 @@
-"""Fitted sources as images, and how much of new images they explain."""
+"""Fitted sources as images, and images as sums of them."""
 
 import numpy as np
 import torch
+import xarray as xr
 
 from voxelzoo.containers import Images
+from voxelzoo.models import TFA
+from voxelzoo.models.checks import InputError, require_choice
 from voxelzoo.results import Fit
+from voxelzoo.tfa.frame import Frame
+from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare_again
 
 
-def source_images(fit: Fit, coordinates: np.ndarray | None = None) -> np.ndarray:
-    """Each source at its mean centre and log width (source, location), by default at the fit's locations."""
-    points = fit.layout.spaces[0].coordinates if coordinates is None else coordinates
-    q = fit.guide.subjects[0]
-    return fit.model.shape.images(
-        torch.tensor(points, dtype=torch.float64), q.centre_mean, q.log_width_mean
-    ).numpy()
+def source_images(
+    fit: Fit, coordinates: np.ndarray | None = None, *, subject: str | None = None
+) -> np.ndarray:
+    """Each source at its mean centre and log width. (source, location)
+
+    Args:
+        fit: A fit of `TFA`.
+        coordinates: (location, axis) in mm. By default all locations of the subject, or of the first one.
+        subject: A subject's label. By default the sources are the template's, or the only subject's.
+    """
+    layout = layout_of(fit)
+    if subject is not None:
+        require_choice("subject", subject, layout.subjects)
+    j = 0 if subject is None else layout.subjects.index(subject)
+    places = coordinates_of(layout.spaces[j]) if coordinates is None else np.asarray(coordinates, float)
+    if places.ndim != 2 or not np.isfinite(places).all():
+        raise InputError(f"Coordinates must be finite, and locations by axes; got shape {places.shape}.")
+    return _images_of(
+        fit.model, layout.frame, fit.posterior if subject is None else own(fit.posterior, j), places
+    )
 
 
-def held_out_r2(sources: np.ndarray, images: Images) -> float:
-    """1 − residual over total sum of squares, regressing one subject on `sources` (source, location)."""
-    values = images.values[0].astype(np.float64)
-    weights = np.linalg.lstsq(sources.T, values.T)[0]
-    return float(1 - np.square(values - weights.T @ sources).sum() / np.square(values - values.mean()).sum())
+def reconstruct(fit: Fit, images: Images) -> Images:
+    """The images as the fit sees them: weights times sources, plus each run's baseline, in the data's units.
+
+    They may be the fitted images or any that `fit.transform` takes. Locations that were left out are NaN.
+    """
+    (study, layout), posterior = prepare_again(fit, images), fit.transform(images)
+    subjects = []
+    for j, (space, kept, scaling) in enumerate(zip(images.spaces, layout.kept, layout.scalings, strict=True)):
+        q, values = own(posterior, j), np.array(images.values[j])
+        modelled = q["weight"].to_numpy() @ _images_of(
+            fit.model, layout.frame, q, coordinates_of(space)[kept]
+        )
+        residual = np.full_like(values, np.nan)
+        residual[:, kept] = (np.asarray(study.subjects[j].values) - modelled / scaling.unit) * scaling.scale
+        subjects.append(np.split(values - residual, np.cumsum(images.run_lengths[j])[:-1]))
+    return Images(subjects, subjects=images.subjects, space=images.spaces)
+
+
+def own(posterior: xr.Dataset, j: int) -> xr.Dataset:
+    """Subject j's part of a posterior, laid out as the posterior of a single subject is."""
+    if "subject" not in posterior.dims:
+        return posterior
+    names = {
+        name: str(name).removeprefix("subject_") for name in posterior if "subject" in posterior[name].dims
+    }
+    return posterior[list(names)].isel(subject=j, drop=True).rename(names).dropna("image", subset=["weight"])
+
+
+def _images_of(model: TFA, frame: Frame, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
+    """The images (source, location) of a posterior's `centre` and `log_width`, at places in mm."""
+    arguments = (
+        frame.project(places),
+        frame.project(posterior["centre"].to_numpy()),
+        posterior["log_width"].to_numpy(),
+    )
+    return model.shape.images(*map(torch.tensor, arguments)).numpy()

@@ -1,0 +1,122 @@
+"""Factors as the engine holds them, with each source's centre and log widths in one row."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from voxelzoo.guides.tfa import ImageFactors, SourceFactors
+from voxelzoo.models import TFA
+from voxelzoo.models.records import Record
+from voxelzoo.models.tfa.locations import Locations
+
+
+class ReducedImages(NamedTuple):
+    """A subject's images Y (image, location), their locations in float64, and ‖Y‖²."""
+
+    values: Tensor
+    locations: Locations
+    energy: float
+
+
+class IndependentNormals(Record):
+    """Independent normal distributions. The two tensors broadcast."""
+
+    mean: Tensor
+    log_precision: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        """The variances, in the shape of `log_precision`."""
+        return (-self.log_precision).exp()
+
+    def divergence(self, other: Self) -> Tensor:
+        """KL(self ‖ other), summed."""
+        log_ratio = other.log_precision - self.log_precision
+        distance = (self.mean - other.mean).square() * other.log_precision.exp()
+        return (distance + (log_ratio.expm1() - log_ratio)).sum() / 2
+
+    def with_row(self, index: int, row: Self) -> Self:
+        """A copy in which `row` (1, column) takes the place of one row."""
+        mean, log_precision = self.mean.clone(), self.log_precision.clone()
+        mean[index], log_precision[index] = row.mean[0], row.log_precision[0]
+        return type(self)(mean, log_precision)
+
+
+class SubjectSources(Record):
+    """One subject's local state.
+
+    Attributes:
+        sources: q(μ) q(λ). (source, parameter)
+        weights: q(w). (image, source)
+        held: Whether the sources and the noise come from an earlier fit, and are to stay as they are.
+    """
+
+    sources: IndependentNormals
+    weights: IndependentNormals
+    noise_variance: float
+    held: bool = False
+
+
+class Shared(NamedTuple):
+    """What a subject needs of the group: the model, and the priors of its sources and of its weights."""
+
+    model: TFA
+    sources: IndependentNormals
+    weights: IndependentNormals
+
+
+def by_parameter(model: TFA, centre: Tensor, log_width: Tensor) -> Tensor:
+    """A value for each parameter of a source, from the centre's (one, or one per axis) and the widths'."""
+    axes = n_axes(model)
+    return torch.cat([centre.expand(axes), log_width.expand(model.shape.widths(axes)).flatten()])
+
+
+def n_axes(model: TFA) -> int:
+    """The number of coordinates of a centre."""
+    assert model.prior.centre_mean is not None
+    return len(model.prior.centre_mean)
+
+
+def priors(model: TFA) -> tuple[IndependentNormals, IndependentNormals]:
+    """The model's priors of a source's parameters and of a weight."""
+    prior, tensor = model.prior, model.noise_variance.new_tensor
+    mean = by_parameter(model, tensor(prior.centre_mean), tensor(prior.log_width_mean))
+    sd = by_parameter(model, tensor(prior.centre_sd), tensor(prior.log_width_sd))
+    return (
+        IndependentNormals(mean, -2 * sd.log()),
+        IndependentNormals(tensor(prior.weight_mean), -2 * tensor(prior.weight_sd).log()),
+    )
+
+
+def packed(q: SourceFactors) -> IndependentNormals:
+    """A guide's sources as (source, parameter)."""
+    return IndependentNormals(
+        torch.column_stack([q.centre_mean, q.log_width_mean]),
+        torch.column_stack([q.centre_log_precision, q.log_width_log_precision]),
+    )
+
+
+def unpacked(model: TFA, sources: IndependentNormals) -> dict[str, Tensor]:
+    """The parameters of the `SourceFactors` that stand for packed sources."""
+    return {
+        f"{site}_{name}": part.contiguous()
+        for name, value in sources.contents().items()
+        for site, part in zip(("centre", "log_width"), model.shape.split(value, n_axes(model)), strict=True)
+    }
+
+
+def local_state(q: ImageFactors, noise_variance: float) -> SubjectSources:
+    """The local state that a guide's factors stand for."""
+    return SubjectSources(
+        packed(q), IndependentNormals(q.weight_mean, q.weight_log_precision), noise_variance
+    )
+
+
+def image_factors(model: TFA, local: SubjectSources) -> ImageFactors:
+    """The guide's factors that a local state stands for."""
+    return ImageFactors().replace(
+        **unpacked(model, local.sources),
+        weight_mean=local.weights.mean.contiguous(),
+        weight_log_precision=local.weights.log_precision.contiguous(),
+    )

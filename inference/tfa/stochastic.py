@@ -1,0 +1,91 @@
+"""SVI and black-box inference as engines, both on random batches of images and locations."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from voxelzoo.guides import Guide
+from voxelzoo.inference.svi import StochasticVI
+from voxelzoo.inference.tfa.black_box import surrogate_loss
+from voxelzoo.inference.tfa.engine import TFAEngine
+from voxelzoo.models import Model
+from voxelzoo.models.checks import require_count
+from voxelzoo.models.tfa.data import ImageStudy
+
+
+class SubsampledVI(StochasticVI):
+    """SVI in which a pass cuts each subject's data into random blocks, and takes a step for each.
+
+    Args:
+        exact: The closed-form engine.
+        learning_rate: Adam's first rate.
+        particles: Draws from the guide per step.
+        image_batch: The most images of a subject in one step. By default all.
+        location_batch: The most locations of a subject in one step. By default all.
+    """
+
+    def __init__(
+        self,
+        exact: TFAEngine,
+        *,
+        learning_rate: float = 0.05,
+        particles: int = 1,
+        image_batch: int | None = None,
+        location_batch: int | None = None,
+    ) -> None:
+        super().__init__(exact, learning_rate=learning_rate, particles=particles)
+        for name, size in {"image_batch": image_batch, "location_batch": location_batch}.items():
+            if size is not None:
+                require_count(name, size)
+        self.study: ImageStudy = self.study.replace(blank=())  # the guide is to see each batch's images
+        self.image_batch, self.location_batch = image_batch, location_batch
+
+    def batches(self) -> Iterator[ImageStudy]:
+        subjects = self.study.subjects
+        rows = _partitions([subject.n_images for subject in subjects], self.image_batch)
+        columns = _partitions([len(subject.coordinates) for subject in subjects], self.location_batch)
+        if len(rows) == len(columns) == 1:
+            yield self.study
+            return
+        for own_columns, own_rows in product(columns, rows):
+            blocks = zip(subjects, own_rows, own_columns, strict=True)
+            yield self.study.replace(subjects=[subject.batch(*block) for subject, *block in blocks])
+
+
+class BlackBoxVI(SubsampledVI):
+    """The paper's inference: Adam on score-function gradients. The arguments are those of `SubsampledVI`.
+
+    A step holds every particle's copy of its batch, so batches are bounded by default.
+    """
+
+    def __init__(
+        self,
+        exact: TFAEngine,
+        *,
+        learning_rate: float = 0.05,
+        particles: int = 50,
+        image_batch: int = 100,
+        location_batch: int = 2000,
+    ) -> None:
+        require_count("particles", particles, minimum=2)
+        super().__init__(
+            exact,
+            learning_rate=learning_rate,
+            particles=particles,
+            image_batch=image_batch,
+            location_batch=location_batch,
+        )
+
+    def objective(self, model: Model, guide: Guide) -> tuple[Callable, Callable, Any]:
+        return model, guide, partial(surrogate_loss, particles=self.particles)
+
+
+def _partitions(sizes: list[int], at_most: int | None) -> list[tuple[Tensor, ...]]:
+    """For each block, the indices that every subject gives it. None is empty."""
+    n_blocks = 1 if at_most is None else min(math.ceil(max(sizes) / at_most), min(sizes))
+    return list(zip(*(torch.randperm(size).tensor_split(n_blocks) for size in sizes), strict=True))

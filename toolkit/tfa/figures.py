@@ -1,0 +1,156 @@
+"""The figures of a TFA fit: its sources, their network, their weights, and an image beside its model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Ellipse
+
+from voxelzoo import plots
+from voxelzoo.results import Fit
+from voxelzoo.tfa.networks import group_network
+from voxelzoo.tfa.prepare import layout_of
+from voxelzoo.tfa.sources import own, source_images
+from voxelzoo.tfa.views import Views
+
+_Z90 = 1.645
+_TRACES = 4
+_TRACED_IMAGES = 200
+
+
+def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
+    """Each figure that this fit has something to show in, with its title."""
+    views, label = Views.of(layout_of(fit)), fit.layout.subjects[0]
+    colours = plots.label_table("source", fit.model.n_sources)["color"].tolist()
+    whose = "" if fit.guide.template is None else f" of subject {label}"
+    if views.planes:
+        yield "Sources", _source_figure(fit, views, colours)
+    if (correlation := group_network(fit)) is not None:
+        yield "Network", _network_figure(fit, views, colours, correlation.to_numpy())
+    yield f"Weights{whose}", _weight_figure(own(fit.posterior, 0), colours)
+    if views.planes and (values := fit.data.subjects[0].values) is not None:
+        yield (
+            f"An image{whose} and its reconstruction",
+            _reconstruction_figure(fit, views, values.cpu().numpy()),
+        )
+
+
+def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
+    q, frame, figure = fit.posterior, layout_of(fit).frame, plots.new_figure(4.2)
+    centre = frame.project(q["centre"].to_numpy())
+    interval = _Z90 * np.sqrt(q["centre_sd"].to_numpy() ** 2 @ frame.basis.T**2)
+    spread = np.sqrt(q["width"].to_numpy().reshape(len(centre), -1) / 2) * np.ones_like(centre)
+    for axes, plane in zip(_panels(figure, views), views.planes, strict=True):
+        for place, sd, colour in zip(centre[:, plane], spread[:, plane], colours, strict=True):
+            axes.add_patch(Ellipse(place, *2 * sd, facecolor=(colour, 0.25), edgecolor=colour))
+        if "subject_centre" in q:
+            places = frame.project(q["subject_centre"].to_numpy())[..., plane].reshape(-1, 2)
+            axes.scatter(places[:, 0], places[:, 1], c=colours * q.sizes["subject"], s=7, linewidths=0)
+        (x, y), (x_error, y_error) = centre[:, plane].T, interval[:, plane].T
+        axes.errorbar(x, y, y_error, x_error, fmt="k.", markersize=2, linewidth=0.8)
+        _number(axes, centre[:, plane])
+    dots = " Dots: each subject's centres." if "subject_centre" in q else ""
+    figure.supxlabel(
+        f"Outlines: one SD of each source. Bars: 90% intervals of the centres.{dots}", fontsize=9
+    )
+    return figure
+
+
+def _network_figure(fit: Fit, views: Views, colours: list[str], correlation: np.ndarray) -> Figure:
+    n_sources, figure = len(correlation), plots.new_figure(7.5 if views.planes else 4)
+    between = np.where(np.eye(n_sources), np.nan, correlation)
+    scale = Normalize(-(limit := max(np.nanmax(abs(between)), 0.3)), limit)
+    *above, bottom = figure.subfigures(1 + bool(views.planes), squeeze=False).flat
+    axes = bottom.subplots()
+    image = axes.imshow(between, "RdBu_r", scale, extent=(0.5, n_sources + 0.5, n_sources + 0.5, 0.5))
+    mean = "" if fit.guide.template is None else ", mean of subjects"
+    bottom.colorbar(image, label=f"Correlation of weights{mean}")
+    axes.set(xlabel="Source", ylabel="Source")
+    axes.locator_params(integer=True)
+    if not above:
+        return figure
+    centre = layout_of(fit).frame.project(fit.posterior["centre"].to_numpy())
+    pairs = np.column_stack(np.triu_indices(n_sources, 1))
+    pairs = pairs[np.argsort(abs(correlation[*pairs.T]))[-(3 * n_sources // 2) :]]
+    for axes, plane in zip(_panels(above[0], views), views.planes, strict=True):
+        edges = list(centre[:, plane][pairs])
+        axes.add_collection(
+            LineCollection(edges, array=correlation[*pairs.T], cmap="RdBu_r", norm=scale, lw=2)
+        )
+        axes.scatter(centre[:, plane[0]], centre[:, plane[1]], c=colours, s=40, edgecolors="white", zorder=3)
+        _number(axes, centre[:, plane])
+    above[0].suptitle(f"The {len(pairs)} strongest of the correlations below", fontsize=9)
+    return figure
+
+
+def _weight_figure(q: xr.Dataset, colours: list[str]) -> Figure:
+    weight, sd = q["weight"].to_numpy().T, q["weight_sd"].to_numpy().T
+    traced = np.sort(np.argsort(-(weight.var(1) / (sd**2).mean(1)))[:_TRACES])
+    figure, limit = plots.new_figure(3.4 + 0.7 * len(traced)), float(np.quantile(abs(weight), 0.99))
+    whole, *rows = figure.subplots(1 + len(traced), height_ratios=[4] + [1] * len(traced))
+    extent = (0.5, weight.shape[1] + 0.5, len(weight) + 0.5, 0.5)
+    image = whole.imshow(
+        weight, "RdBu_r", Normalize(-limit, limit), aspect="auto", interpolation="nearest", extent=extent
+    )
+    figure.colorbar(image, ax=whole, label="Weight")
+    whole.set(xlabel="Image", ylabel="Source")
+    whole.locator_params(integer=True, min_n_ticks=1)
+    for axes, k in zip(rows, traced, strict=True):
+        mean, half = weight[k, :_TRACED_IMAGES], _Z90 * sd[k, :_TRACED_IMAGES]
+        images = np.arange(len(mean)) + 1
+        axes.fill_between(images, mean - half, mean + half, color=colours[k], alpha=0.3, linewidth=0)
+        axes.plot(images, mean, color=colours[k], linewidth=1)
+        axes.set(ylabel=f"Source {k + 1}", xlim=(0.5, len(mean) + 0.5))
+        axes.tick_params(labelbottom=axes is rows[-1])
+        axes.locator_params("x", integer=True)
+        axes.spines[["top", "right"]].set_visible(False)
+    rows[0].set_title("The strongest sources' weights, with 90% intervals", fontsize=9)
+    rows[-1].set_xlabel("Image")
+    return figure
+
+
+def _reconstruction_figure(fit: Fit, views: Views, scaled: np.ndarray) -> Figure:
+    """The image that is explained typically well, in the slices through the peak of its reconstruction."""
+    layout, weight = layout_of(fit), own(fit.posterior, 0)["weight"].to_numpy()
+    images = scaled * layout.scalings[0].unit
+    modelled = weight @ source_images(fit, subject=layout.subjects[0])[:, layout.kept[0]]
+    explained = 1 - np.square(images - modelled).sum(1) / np.square(images).sum(1).clip(min=1e-300)
+    n = np.argsort(explained)[len(explained) // 2]
+    rows = {f"Image {n + 1}": images[n], f"Reconstruction (R² {explained[n]:.2f})": modelled[n]}
+    peak = views.points[abs(modelled[n]).argmax()]
+    limit = max(np.quantile(abs(images[n]), 0.99), abs(modelled[n]).max())
+    figure = plots.new_figure(6 if len(views.planes) > 1 else 3.6)
+    grid = (
+        figure.subplots(2, len(views.planes), squeeze=False)
+        if len(views.planes) > 1
+        else figure.subplots(1, 2)[:, None]
+    )
+    for row, (title, values) in zip(grid, rows.items(), strict=True):
+        for axes, plane in zip(row, views.planes, strict=True):
+            near = np.delete(abs(views.points - peak) <= views.voxel / 2, plane, 1).all(1)
+            style = {"array": values[near], "cmap": "RdBu_r", "norm": Normalize(-limit, limit)}
+            tiles = views.tiles(axes, plane, views.points[near][:, plane], **style)
+            axes.set_facecolor("0.85")
+        row[len(row) // 2].set_title(title)
+    figure.colorbar(tiles, ax=grid, label="Signal, less its baseline", shrink=0.7)
+    return figure
+
+
+def _panels(figure: FigureBase, views: Views) -> list[Axes]:
+    """A row of axes with each view's backdrop, in widths that give them one scale."""
+    spans = np.ptp(views.points, axis=0) + views.voxel
+    widths = [180, 145, 145] if views.in_brain else [spans[plane[0]] for plane in views.planes]
+    panels = list(figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0])
+    for axes, plane in zip(panels, views.planes, strict=True):
+        views.backdrop(axes, plane)
+    return panels
+
+
+def _number(axes: Axes, places: np.ndarray) -> None:
+    for index, place in enumerate(places, 1):
+        size = 9 if len(places) <= 20 else 6
+        axes.annotate(str(index), place, (3, 3), textcoords="offset points", fontsize=size, zorder=4)

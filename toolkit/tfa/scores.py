@@ -1,0 +1,130 @@
+"""How well sources predict images that they were not fitted to, and choosing their number by that."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from voxelzoo.containers import Images
+from voxelzoo.fitting import fit as fit_model
+from voxelzoo.inference.tfa import bound
+from voxelzoo.inference.tfa.engine import TFAEngine
+from voxelzoo.inference.tfa.state import Shared, packed, priors
+from voxelzoo.models import TFA
+from voxelzoo.models.checks import InputError, InputWarning, require_count, require_instance
+from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
+from voxelzoo.results import Fit
+from voxelzoo.tfa.prepare import coordinates_of, prepare_again
+from voxelzoo.tfa.sources import source_images
+
+
+def held_out_r2(fit: Fit, images: Images) -> float:
+    """How well a fit predicts held-out locations of new images of its subjects.
+
+    Each image's weights are inferred from a random half of the locations, and predict the other half; then
+    the halves swap. The score is 1 − the squared error over the variance of the images around their mean,
+    averaged over subjects.
+    """
+    study, layout = prepare_again(fit, images)
+    scores = []
+    for label, subject, j, scaling in zip(
+        images.subjects, study.subjects, study.fitted, layout.scalings, strict=True
+    ):
+        if j is None:
+            raise InputError(f"Subject {label} is not in the fit, so it has no sources to predict with.")
+        assert subject.values is not None
+        scale = torch.from_numpy(scaling.scale)
+        error = (_crossed_residual(fit, j, study, subject) * scale).square().sum()
+        total = ((subject.values - subject.values.mean(0)) * scale).square().sum()
+        if not total:
+            raise InputError(f"Subject {label}: scoring needs at least two images that differ.")
+        scores.append(float(1 - error / total))
+    return float(np.mean(scores))
+
+
+def cross_validate(
+    model: TFA, images: Images, n_sources: Iterable[int], *, folds: int = 3, **options: Any
+) -> pd.DataFrame:
+    """`held_out_r2` for each number of sources. `cross_validate(...)["r2"].idxmax()` is the best number.
+
+    Args:
+        model: Gives every setting but the number of sources.
+        images: Each subject's images are cut into `folds` consecutive blocks, each held out in turn.
+        n_sources: The numbers to try.
+        folds: How many blocks.
+        options: Arguments of `vz.fit`.
+
+    Returns:
+        A row for each number, with the mean score `r2`, its `shortfall` from the best row, and the standard
+        error `shortfall_se` of that over the folds.
+    """
+    require_instance("model", model, TFA)
+    require_instance("images", images, Images)
+    require_count("folds", folds, minimum=2)
+    if not isinstance(n_sources, Iterable) or not (counts := list(dict.fromkeys(n_sources))):
+        raise InputError(f"n_sources must list the numbers of sources to try, got {n_sources!r}.")
+    models = [model.replace(n_sources=count) for count in counts]
+    scores = pd.DataFrame(index=pd.Index(counts, name="n_sources"))
+    for fold in range(folds):
+        train, test = split(images, fold, folds)
+        with warnings.catch_warnings():
+            if fold:  # the same locations would be reported again
+                warnings.simplefilter("ignore", InputWarning)
+            scores[fold] = [held_out_r2(fit_model(each, train, **options), test) for each in models]
+    shortfall = scores.loc[scores.mean(axis=1).idxmax()] - scores
+    return pd.DataFrame(
+        {
+            "r2": scores.mean(axis=1),
+            "shortfall": shortfall.mean(axis=1),
+            "shortfall_se": shortfall.sem(axis=1),
+        }
+    )
+
+
+def split(images: Images, fold: int, folds: int) -> tuple[Images, Images]:
+    """Every subject's images outside one of `folds` consecutive blocks, and those inside it."""
+    parts: tuple[list, list] = [], []
+    for label, values, lengths in zip(images.subjects, images.values, images.run_lengths, strict=True):
+        if len(values) < 2 * folds:
+            raise InputError(f"Subject {label} has {len(values)} images, and {folds} folds need {2 * folds}.")
+        run, held = (
+            np.repeat(range(len(lengths)), lengths),
+            np.arange(len(values)) * folds // len(values) == fold,
+        )
+        for part, rows in zip(parts, (~held, held), strict=True):
+            part.append([values[rows & (run == index)] for index in np.unique(run[rows])])
+    train, test = (Images(part, subjects=images.subjects, space=images.spaces) for part in parts)
+    return train, test
+
+
+def agreement(fit: Fit, other: Fit) -> float:
+    """The mean cosine between two fits' paired source images. A source without a pair counts as 0."""
+    places = coordinates_of(fit.layout.spaces[0])[fit.layout.kept[0]]
+    first, second = (
+        images / np.linalg.norm(images, axis=1, keepdims=True)
+        for images in (source_images(each, places) for each in (fit, other))
+    )
+    cosine = first @ second.T
+    return float(cosine[linear_sum_assignment(cosine, maximize=True)].sum() / max(cosine.shape))
+
+
+def _crossed_residual(fit: Fit, j: int, study: ImageStudy, subject: SubjectImages) -> torch.Tensor:
+    """What is left of each half of the locations, under weights from the other half. (image, location)"""
+    assert subject.values is not None
+    model = fit.model.on("cpu")
+    shared, sources = Shared(model, *priors(model)), packed(fit.guide.subjects[j].on("cpu"))
+    order = torch.from_numpy(np.random.default_rng(0).permutation(len(subject.coordinates)))
+    halves, rows = order.tensor_split(2), torch.arange(subject.n_images)
+    moments = [
+        bound.products(shared, TFAEngine.reduce(model, study, subject.batch(rows, half)), sources)
+        for half in halves
+    ]
+    residual = subject.values.double().clone()
+    for half, seen, unseen in zip(halves, moments[::-1], moments, strict=True):
+        weights = bound.best_weights(shared, seen, float(model.noise_variance[j]))
+        residual[:, half] -= weights.mean @ unseen.images.double()
+    return residual
