@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -41,7 +41,7 @@ class Search(Record):
         promoted: Whether the first stage is over.
         attempts: The history of every start so far.
         current: The index of the start that is under way. Its `state` is None before its first pass.
-        kept: The index of the best start that has ended. `best` is its state.
+        best: The state of the best start whose trial is over.
         final: Whether the trials are over.
     """
 
@@ -49,7 +49,6 @@ class Search(Record):
     attempts: list[Attempt] = field(default_factory=list)
     current: int = 0
     state: Any = None
-    kept: int = 0
     best: Any = None
     final: bool = False
 
@@ -67,59 +66,64 @@ def run(
     engine: Engine,
     settings: Settings,
     start: tuple[Model, Guide] | None = None,
-    observe: Observer | None = None,
+    observers: Sequence[Observer] = (),
     resume: Search | None = None,
 ) -> Outcome:
     """Fit from fresh starts, or from an earlier model and guide, and keep the best."""
-    search, begin = resume or Search(), None
+    search, single = resume or Search(), settings.replace(restarts=1)
     if start is not None:
-        begin = lambda _: engine.adopt(*start)  # noqa: E731
-    elif first := engine.first_stage():
-        if not search.promoted:
-            own = first.defaults.replace(restarts=settings.restarts, seed=settings.seed)
-            reached = Climber(first, own, None, observe).best_of_all(search).state
-            search, begin = Search(promoted=True), lambda _: engine.promote(reached)
-        settings = settings.replace(restarts=1)
-    search = Climber(engine, settings, begin, observe).best_of_all(search)
+        search = Climber(engine, single, lambda _: engine.adopt(*start), observers).complete(search)
+    elif search.promoted:
+        search = Climber(engine, single, engine.start, observers).complete(search)
+    else:
+        first = opening(engine, settings, observers)
+        search = first.complete(search)
+        if first.engine is not engine:
+            reached, search = search.state, Search(promoted=True)
+            search = Climber(engine, single, lambda _: engine.promote(reached), observers).complete(search)
     with isolated(settings.seed):
         return Outcome(*engine.finish(search.state), search.attempts, search.current)
 
 
+def opening(engine: Engine, settings: Settings, observers: Sequence[Observer] = ()) -> "Climber":
+    """The climber of the stage that takes the restarts."""
+    if first := engine.first_stage():
+        engine, settings = first, first.defaults.replace(restarts=settings.restarts, seed=settings.seed)
+    return Climber(engine, settings, engine.start, observers)
+
+
+@dataclass
 class Climber:
-    """Takes an engine through its starts. `begin` makes a start's first state, if the engine is not to."""
+    """Takes an engine through its starts. `begin` makes the first state of the start with some index."""
 
-    def __init__(
-        self, engine: Engine, settings: Settings, begin: Callable[[int], Any] | None, observe: Observer | None
-    ) -> None:
-        self.engine, self.settings, self.begin, self.observe = (
-            engine,
-            settings,
-            begin or engine.start,
-            observe,
-        )
+    engine: Engine
+    settings: Settings
+    begin: Callable[[int], Any]
+    observers: Sequence[Observer]
 
-    def best_of_all(self, search: Search) -> Search:
-        """Carry a search to its end, where its current start is the best one."""
+    def complete(self, search: Search) -> Search:
+        """Carry a search, whose states are snapshots, to its end. Its current start is then the best one."""
         with isolated(self.settings.seed):
             search = search.converted(self.engine.restore)
         while not search.final:
-            self._try_start(search)
+            self.try_start(search)
+            if search.current == self.settings.restarts:
+                search.current, search.state = leader(search.attempts), search.best
+                search.best, search.final = None, True
         while not self.climb(search, self.settings.max_iter):
             # The leader failed after its trial. The runner-up's state is gone, but its seed repeats it.
-            search.current, search.state = _leader(search.attempts), None
+            search.current, search.state = leader(search.attempts), None
             search.attempts[search.current] = Attempt()
         return search
 
-    def _try_start(self, search: Search) -> None:
+    def try_start(self, search: Search) -> None:
+        """Take the current start through its trial, keep it if it leads, and move on to the next."""
         if search.current == len(search.attempts):
             search.attempts.append(Attempt())
         limit = min(self.engine.trial or self.settings.max_iter, self.settings.max_iter)
-        if self.climb(search, limit) and _leader(search.attempts) == search.current:
-            search.best, search.kept = search.state, search.current
+        if self.climb(search, limit) and leader(search.attempts) == search.current:
+            search.best = search.state
         search.current, search.state = search.current + 1, None
-        if search.current == self.settings.restarts:
-            search.current, search.state = _leader(search.attempts), search.best
-            search.best, search.final = None, True
 
     def climb(self, search: Search, limit: int) -> bool:
         """Take the current start to convergence or to `limit` passes. Gives whether it survived."""
@@ -127,8 +131,8 @@ class Climber:
         try:
             while len(attempt.elbos) <= limit and not attempt.converged:
                 self._advance(search, attempt)
-                if self.observe is not None:
-                    self.observe(self.engine, search)
+                for observe in self.observers:
+                    observe(self.engine, search)
         except (NumericalError, torch.linalg.LinAlgError) as error:
             attempt.failure = f"{error} (iteration {len(attempt.elbos)})"
         return attempt.failure is None
@@ -147,7 +151,8 @@ class Climber:
         attempt.converged = bool(iteration > 0 and tol > 0 and engine.converged(state, attempt.elbos, tol))
 
 
-def _leader(attempts: list[Attempt]) -> int:
+def leader(attempts: list[Attempt]) -> int:
+    """The index of the start with the highest ELBO, among those that have not failed."""
     alive = [index for index, attempt in enumerate(attempts) if attempt.failure is None]
     if not alive:
         raise NumericalError(f"Every start failed. The last: {attempts[-1].failure}.")

@@ -1,9 +1,11 @@
 """Where subjects are kept and local steps run, and the statistics that come back from them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, Generic, Self, TypeVar
+
+import torch
 
 from voxelzoo.inference.randomness import draw_seed, reseed
 from voxelzoo.models.lazy import Lazy
@@ -84,6 +86,10 @@ class Workers:
 
     remote = False
 
+    def count(self) -> int:
+        """How many processes share the work."""
+        return 1
+
     def map(self, function: Callable[..., T], *sequences: Sequence) -> list[T]:
         """A small result for each subject. Items of lazy sequences are made where the work is done."""
         return list(Lazy.map(function, *sequences))
@@ -108,3 +114,8 @@ _workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
 def workers() -> Workers:
     """The workers that are in charge. By default that is this process."""
     return _workers.get() or Workers()
+
+
+def default_device(device: str) -> AbstractContextManager:
+    """A block in which new tensors are made on `device`. For the CPU it costs nothing."""
+    return nullcontext() if device == "cpu" else torch.device(device)

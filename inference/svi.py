@@ -125,9 +125,10 @@ class StochasticVI(Engine[Descent]):
     def snapshot(self, state: Descent) -> dict[str, Any]:
         optimisers = state.svi.optim.optim_objs
         adam = {
-            path: optimiser.state[slot.leaf] | {"leaf": slot.leaf, "rate": optimiser.param_groups[0]["lr"]}
+            path: optimiser.state[slot.leaf]
+            | {"leaf": slot.leaf.detach(), "rate": optimiser.param_groups[0]["lr"]}
             for path, slot in _slots(state.model, state.guide).items()
-            if (optimiser := optimisers.get(slot.leaf))
+            if slot.leaf is not None and (optimiser := optimisers.get(slot.leaf))
         }
         plain = {field.name: getattr(state, field.name) for field in fields(state) if field.name != "svi"}
         return plain | {"adam": adam}

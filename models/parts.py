@@ -38,10 +38,7 @@ class Parameter:
         self.dims, self.constraint, self.step = dims, constraint, step
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.owner, self.name = owner, name
-
-    def __reduce__(self) -> tuple:
-        return getattr, (self.owner, self.name)
+        self.name = name
 
     def __set__(self, part: "Part", value: Any) -> None:
         vars(part)[self.name] = Slot(self, torch.as_tensor(value))
@@ -95,7 +92,7 @@ class Slot:
         """The multiplier of SVI's learning rate."""
         if self.parameter.step is not None:
             return self.parameter.step
-        if self.parameter.constraint is constraints.real:
+        if isinstance(self.parameter.constraint, type(constraints.real)):
             return float(self.value.square().mean().sqrt()) or 1.0
         return 1.0
 

@@ -14,6 +14,7 @@ from systems.cases import CASES as SYSTEMS
 from tfa.cases import CASES as TFA
 
 import voxelzoo as vz
+from voxelzoo.files.checkpoints import Keeper
 from voxelzoo.inference.estimator import enumerated
 
 CASES = [*PARCELLATION, *SYSTEMS, *TFA]
@@ -126,6 +127,33 @@ def test_saving_loses_nothing(case, tmp_path):
     xr.testing.assert_identical(loaded.posterior, fit.posterior)
     resumed = case.fit(start=loaded, restarts=1, max_iter=0)
     assert resumed.elbo == pytest.approx(fit.elbo, rel=1e-6)
+
+
+@every_method
+def test_an_interrupted_fit_ends_where_an_unbroken_one_does(case, method, tmp_path, monkeypatch):
+    """It is stopped within the first start, within the second, and just before the end."""
+    options, passes = {"restarts": 2, "max_iter": 3, "tol": 0}, []
+    save = Keeper.__call__
+    monkeypatch.setattr(Keeper, "__call__", lambda *_: passes.append(None))
+    unbroken = case.fit(method, checkpoint=tmp_path / "unused.nc", **options)
+    stops = [2, len(passes) // 2 + 1, len(passes) - 1]
+    passes.clear()
+
+    def stopping(keeper, engine, search):
+        passes.append(None)
+        if len(passes) in stops:
+            save(keeper, engine, search)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Keeper, "__call__", stopping)
+    options["checkpoint"] = vz.Checkpoint(tmp_path / "checkpoint.nc", every=0)
+    for _ in set(stops):
+        with pytest.raises(KeyboardInterrupt):
+            case.fit(method, **options)
+    resumed = case.fit(method, **options)
+    assert len(passes) == stops[-1] + 1
+    assert resumed.trace["elbo"].to_numpy() == pytest.approx(unbroken.trace["elbo"].to_numpy(), rel=1e-9)
+    assert_same([resumed.model, resumed.guide], [unbroken.model, unbroken.guide], rtol=1e-6)
 
 
 @every_case

@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from voxelzoo.containers import Images, Maps, Runs
+    from voxelzoo.files.checkpoints import Checkpoint
     from voxelzoo.files.readers import read_images, read_maps, read_runs
     from voxelzoo.fitting import fit
     from voxelzoo.models.checks import ConvergenceWarning, InputError, InputWarning, NumericalError
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from voxelzoo.simulation import simulate
 
 __all__ = [
+    "Checkpoint",
     "ConvergenceWarning",
     "Fit",
     "Images",
@@ -35,6 +37,7 @@ __all__ = [
 
 _HOMES = {
     "containers": ("Images", "Maps", "Runs"),
+    "files.checkpoints": ("Checkpoint",),
     "files.readers": ("read_images", "read_maps", "read_runs"),
     "fitting": ("fit",),
     "models.checks": ("ConvergenceWarning", "InputError", "InputWarning", "NumericalError"),

@@ -16,7 +16,7 @@ from voxelzoo.inference.closed_form import ClosedForm
 from voxelzoo.inference.engine import Engine
 from voxelzoo.inference.svi import StochasticVI
 from voxelzoo.models import TFA, FunctionalSystems, Model, Parcellation
-from voxelzoo.models.checks import InputError
+from voxelzoo.models.checks import InputError, require_instance
 from voxelzoo.models.records import Record
 from voxelzoo.models.study import Study
 
@@ -78,6 +78,10 @@ class Family:
     def engine(self, model: Any) -> type[ClosedForm]:
         """The closed-form engine of a model."""
         raise NotImplementedError
+
+    def memory(self, model: Any, data: Any) -> float:
+        """Roughly the most bytes that a fit will hold, from sizes alone."""
+        return 0.0
 
     def prepare(self, model: Any, data: Any, earlier: Fit | None = None) -> Prepared:
         """Turn data into tensors. New data for `transform` is lined up with the `earlier` fit's."""
@@ -142,6 +146,12 @@ def family_of(model: Model, data: Data | None = None) -> Family:
         wanted = " or ".join(f"vz.{kind.__name__}" for kind in family.takes)
         raise InputError(f"{type(model).__name__} takes {wanted}, got {type(data).__name__}.")
     return family
+
+
+def gathered(data: Any) -> Data:
+    """`data`, which must be a container."""
+    require_instance("data", data, Data)
+    return data
 
 
 def import_families() -> None:

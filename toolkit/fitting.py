@@ -1,18 +1,24 @@
 """`fit`: from a model and data to a result."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
 from inspect import getfullargspec
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+import torch
 
 from voxelzoo.containers import Data
-from voxelzoo.family import Family, Prepared, family_of
+from voxelzoo.family import Prepared, family_of, gathered
+from voxelzoo.files import netcdf
+from voxelzoo.files.checkpoints import Checkpoint, Keeper
+from voxelzoo.files.tables import PathLike
 from voxelzoo.inference import loop
+from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.engine import Engine, Settings
+from voxelzoo.inference.subjects import Workers, default_device
+from voxelzoo.memory import require_memory
 from voxelzoo.models import Model
 from voxelzoo.models.checks import (
     ConvergenceWarning,
@@ -21,12 +27,14 @@ from voxelzoo.models.checks import (
     require_choice,
     require_instance,
 )
+from voxelzoo.models.study import Study
+from voxelzoo.progress import overview, progress_bar, show_overview
 from voxelzoo.results import Fit, current_versions
 
 
 def fit(
     model: Model,
-    data: Data,
+    data: Data | Sequence[Data],
     method: str = "closed-form",
     *,
     seed: int = 0,
@@ -35,6 +43,10 @@ def fit(
     tol: float | None = None,
     start: Fit | None = None,
     progress: bool = False,
+    checkpoint: PathLike | Checkpoint | None = None,
+    client: Any = None,
+    spread: str = "subjects",
+    device: str | torch.device = "cpu",
     **options: Any,
 ) -> Fit:
     """Fit a model to data. Neither is changed, and nor is any global state.
@@ -43,41 +55,59 @@ def fit(
 
     Args:
         model: A `Parcellation`, `FunctionalSystems` or `TFA`.
-        data: The `Maps`, `Runs` or `Images` that the model takes.
-        method: "closed-form" for coordinate ascent, or "svi" for Pyro's SVI on the same guide.
+        data: The `Maps`, `Runs` or `Images` that the model takes. A list of `Maps` is fused.
+        method: "closed-form" for coordinate ascent, "svi" for Pyro's SVI on the same guide, or TFA's "bbvi".
         seed: The same seed gives the same result.
         restarts: The number of starts. The one with the highest ELBO is kept.
         max_iter: The most passes over the data for one start.
         tol: Stop once a pass gains fewer nats than this per value in the data. 0 runs `max_iter` passes.
-        start: An earlier fit of this model to this data, by either method, to carry on from.
-        progress: Whether to show a progress bar.
+        start: An earlier fit of this model to this data, by any method, to carry on from.
+        progress: Whether to print an overview of the data and show a progress bar.
+        checkpoint: A file that is saved every minute, and from which the fit resumes if it exists.
+        client: A Dask `distributed.Client`, whose workers then do the work.
+        spread: What the workers share among them: "subjects", or "restarts" with all subjects on each.
+        device: The torch device that the engine computes on. The result is on the CPU.
         options: The engine's own, such as SVI's `learning_rate` and `particles`.
     """
-    require_instance("data", data, Data)
-    family, options = family_of(model, data), _given(**options)
+    data, options, device = gathered(data), _given(**options), _usable(device)
+    family = family_of(model, data)
     require_choice("method", method, ("closed-form", *family.methods))
-    if start is not None:
-        require_instance("start", start, Fit)
-        if restarts not in (None, 1):
-            raise InputError(
-                f"A fit that carries on from `start` has one start, but restarts is {restarts!r}."
-            )
-        restarts = 1
-    asked = _given(seed=seed, restarts=restarts, max_iter=max_iter, tol=tol)
-    Settings(1, 0, 0).replace(**asked)  # refuse bad settings before the data is worked on
+    asked = _asked(start, seed=seed, restarts=restarts, max_iter=max_iter, tol=tol)
+    require_choice("spread", spread, ("subjects", "restarts"))
+    cluster = None if client is None else Cluster(client, device)
+    workers = cluster if cluster and spread == "subjects" else Workers()
+    if workers.remote and method != "closed-form":
+        raise InputError(f"method={method!r} needs all subjects in one process. Spread its restarts instead.")
+    remedy = "Ask for a smaller model, or give a smaller mask."
+    require_memory(family.memory(model, data) / workers.count(), f"This {type(model).__name__}", remedy)
 
-    prepared = family.prepare(model.clone(), data)
-    for note in prepared.notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
-    beginning = None if start is None else _beginning(start, prepared)
-    engine = _engine(family, prepared, method, options)
-    settings = engine.defaults.replace(**asked)
-    with _progress_bar(settings, progress) as observe:
-        outcome = loop.run(engine, settings, beginning, observe)
+    with workers.in_charge(), ExitStack() as stack:
+        prepared = family.prepare(model.clone(), data)
+        for note in prepared.notes:
+            warnings.warn(note, InputWarning, stacklevel=2)
+        beginning = None if start is None else _beginning(start, prepared, device)
+        if progress:
+            show_overview(data, prepared.layout)
+        build = partial(_engine, prepared.model, prepared.study, method, options, device)
+        settings = (engine := build()).defaults.replace(**asked)
+
+        observers: list[loop.Observer] = [stack.enter_context(progress_bar(settings))] if progress else []
+        search = None
+        if checkpoint is not None:
+            own = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+            identity = {"method": method, "start": start and start.elbo} | settings.contents() | options
+            observers.append(keeper := Keeper(own, prepared, identity))
+            search = keeper.resume()
+        if cluster and spread == "restarts" and search is None and start is None:
+            search = cluster.try_starts(build, settings)
+        with default_device(device):
+            outcome = loop.run(engine, settings, beginning, observers, search and search.on(device))
+        # What is still on the workers would be gone with them.
+        guide = netcdf.spooled(outcome.guide) if workers.remote else outcome.guide
 
     result = Fit(
-        model=outcome.model,
-        guide=outcome.guide,
+        model=outcome.model.on("cpu"),
+        guide=guide.on("cpu"),
         data=prepared.study,
         layout=prepared.layout,
         method=method,
@@ -86,6 +116,7 @@ def fit(
         attempts=outcome.attempts,
         kept=outcome.kept,
         inputs=list(data.inputs),
+        overview=overview(data, prepared.layout),
         warnings=[*data.notes, *prepared.notes],
         versions=current_versions(),
     )
@@ -95,29 +126,48 @@ def fit(
     return result
 
 
-def _engine(family: Family, prepared: Prepared, method: str, options: dict[str, Any]) -> Engine:
+def _engine(model: Model, study: Study, method: str, options: dict[str, Any], device: str) -> Engine:
     """The method's engine. Each option goes to the constructor that names it."""
-    exact = family.engine(prepared.model)
-    outer = family.methods.get(method)
+    family = family_of(model)
+    exact, outer = family.engine(model), family.methods.get(method)
     known = [getfullargspec(kind).kwonlyargs if kind else [] for kind in (exact, outer)]
     for name in options.keys() - {*known[0], *known[1]}:
         offer = ", ".join(known[0] + known[1]) or "none"
         raise InputError(f"method={method!r} has no option {name!r} for this model. Its options: {offer}.")
     inner_options, outer_options = ({n: options[n] for n in names if n in options} for names in known)
-    engine = exact(prepared.model, prepared.study, **inner_options)
-    return outer(engine, **outer_options) if outer else engine  # type: ignore[call-arg]
+    with default_device(device):
+        engine = exact(model.on(device), study.on(device), **inner_options)
+        return outer(engine, **outer_options) if outer else engine  # type: ignore[call-arg]
 
 
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _beginning(start: Fit, prepared: Prepared) -> tuple[Model, Any]:
+def _asked(start: Fit | None, **settings: Any) -> dict[str, Any]:
+    """The settings that were given, checked before any work is done."""
+    asked = _given(**settings)
+    Settings(1, 0, 0).replace(**asked)
+    if start is not None:
+        require_instance("start", start, Fit)
+        if asked.setdefault("restarts", 1) != 1:
+            raise InputError(f"A fit that carries on from `start` has one start, not {asked['restarts']}.")
+    return asked
+
+
+def _usable(device: str | torch.device) -> str:
+    try:
+        return str(torch.empty(0, device=device).device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"The device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
+
+
+def _beginning(start: Fit, prepared: Prepared, device: str) -> tuple[Model, Any]:
     if repr(start.model) != repr(prepared.model):
-        raise InputError(f"`start` is a fit of {start.model!r}, not of {prepared.model!r}.")
+        raise InputError(f"The earlier fit is of {start.model!r}, not of {prepared.model!r}.")
     if difference := start.layout.difference(prepared.layout):
-        raise InputError(f"`start` was fitted to other data: they differ in {difference}.")
-    return start.model, start.guide
+        raise InputError(f"The earlier fit is to other data: they differ in {difference}.")
+    return start.model.on(device), start.guide.on(device)
 
 
 def _troubles(outcome: loop.Outcome, settings: Settings) -> Iterator[str]:
@@ -126,26 +176,3 @@ def _troubles(outcome: loop.Outcome, settings: Settings) -> Iterator[str]:
             yield f"Start {restart + 1} was dropped: {attempt.failure}."
     if settings.tol > 0 and settings.max_iter > 0 and not outcome.attempts[outcome.kept].converged:
         yield f"The fit did not converge in {settings.max_iter} iterations. Raise max_iter (--max-iter)."
-
-
-@contextmanager
-def _progress_bar(settings: Settings, show: bool) -> Iterator[loop.Observer | None]:
-    if not show:
-        yield None
-        return
-    columns = (
-        "{task.description}",
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        "{task.fields[elbo]}",
-    )
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("Starting", total=settings.max_iter, elbo="")
-
-        def observe(engine: Engine, search: loop.Search) -> None:
-            elbos = search.attempts[search.current].elbos
-            description = f"Start {search.current + 1} of {1 if search.promoted else settings.restarts}"
-            bar.update(task, description=description, completed=len(elbos) - 1, elbo=f"ELBO {elbos[-1]:,.1f}")
-
-        yield observe

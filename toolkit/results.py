@@ -13,7 +13,7 @@ import xarray as xr
 
 from voxelzoo import __version__
 from voxelzoo.containers import Data
-from voxelzoo.family import Layout, family_of, import_families
+from voxelzoo.family import Layout, family_of, gathered, import_families
 from voxelzoo.files import netcdf, output
 from voxelzoo.files.atomic import replacing
 from voxelzoo.files.tables import PathLike, write_table
@@ -27,7 +27,6 @@ from voxelzoo.models.checks import (
     InputError,
     InputWarning,
     require_count,
-    require_instance,
 )
 from voxelzoo.models.study import Study
 
@@ -50,6 +49,7 @@ class Fit:
         attempts: The history of every start.
         kept: The index of the start that was kept.
         inputs: The files that were read.
+        overview: For each subject, what was read and how many locations were kept.
         warnings: What was left out, or went wrong.
         versions: The versions of the libraries that made the fit.
     """
@@ -64,6 +64,7 @@ class Fit:
     attempts: list[loop.Attempt]
     kept: int
     inputs: list[str]
+    overview: list[dict[str, Any]]
     warnings: list[str]
     versions: dict[str, str]
 
@@ -97,7 +98,7 @@ class Fit:
 
     def transform(self, data: Data) -> xr.Dataset:
         """The posterior for new subjects or images, with the group's parameters held as they are."""
-        require_instance("data", data, Data)
+        data = gathered(data)
         family = family_of(self.model, data)
         prepared = family.prepare(self.model, data, self)
         for note in prepared.notes:

@@ -34,11 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
-    except (InputError, NumericalError, OSError) as error:
-        print(f"voxelzoo: error: {error}", file=sys.stderr)
+    except (InputError, NumericalError, OSError, MemoryError) as error:
+        print(f"voxelzoo: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("voxelzoo: interrupted", file=sys.stderr)
+        print("voxelzoo: interrupted; --resume carries on from the last checkpoint", file=sys.stderr)
         return 130
     return 0
 

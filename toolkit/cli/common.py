@@ -46,8 +46,21 @@ def add_fitting_command(
     add("--seed", type=int, default=0, help="fixes every random choice (%(default)s)")
     add("--restarts", type=int, metavar="N", help="number of starts; the best ELBO is kept")
     add("--max-iter", type=int, metavar="N", help="most passes over the data per start")
+    add("--device", default="cpu", help="torch device to compute on (%(default)s)")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add("--overwrite", action="store_true", help="replace a result in the output folder")
+    add("--resume", action="store_true", help="carry on from the checkpoint in the output folder")
+    add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(%(default)s)")
+    cluster = command.add_argument_group("on a Dask cluster")
+    add = cluster.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="start this many workers on this machine")
+    add("--scheduler", metavar="ADDRESS", help="join a running cluster")
+    cluster.add_argument(
+        "--spread",
+        choices=("subjects", "restarts"),
+        default="subjects",
+        help="what workers share (%(default)s)",
+    )
     return command
 
 
@@ -56,27 +69,7 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("mask", "mesh", "task", "space")}
 
 
-def _run(
-    build: Callable[[Namespace], Model],
-    read: Callable[[Namespace], Data],
-    options: Callable[[Namespace], dict[str, Any]],
-    arguments: Namespace,
-) -> vz.Fit:
-    from voxelzoo.files.output import check_folder
+def _run(build: Callable, read: Callable, options: Callable, arguments: Namespace) -> vz.Fit:
+    from voxelzoo.cli.running import run
 
-    model = build(arguments)
-    check_folder(arguments.out, arguments.overwrite)
-    fit = vz.fit(
-        model,
-        read(arguments),
-        arguments.method,
-        seed=arguments.seed,
-        restarts=arguments.restarts,
-        max_iter=arguments.max_iter,
-        progress=not arguments.quiet,
-        **options(arguments),
-    )
-    fit.write(arguments.out, arguments.overwrite)
-    if not arguments.quiet:
-        print(f"{fit}\nReport: {arguments.out / 'report.html'}")
-    return fit
+    return run(build(arguments), partial(read, arguments), options(arguments), arguments)

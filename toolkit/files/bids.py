@@ -58,11 +58,11 @@ def paired(names: Sequence[str], others: Sequence[str], what: str, owners: str) 
     return list(range(len(names)))
 
 
-def sidecar(name: str) -> dict[str, Any]:
+def sidecar(name: str, raw: Path | None = None) -> dict[str, Any]:
     """A file's metadata. Nearer JSON files override those higher up, and a derivative's override the raw."""
     path, merged = Path(name).absolute(), dict[str, Any]()
     own = entities(path)
-    for folder in reversed(list(_folders(path))):
+    for folder in reversed(list(_folders(path, raw))):
         for file in _by_specificity(folder, f"*{suffix(path)}.json"):
             if _shares_stem(file, path) or (suffix(file) == suffix(path) and _inherited(file, own)):
                 merged |= _read_json(file)

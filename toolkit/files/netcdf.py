@@ -6,10 +6,13 @@ name only subclasses of `Record` that are already defined, so reading imports an
 
 import dataclasses
 import json
-from collections.abc import Iterator
+import math
+import tempfile
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from urllib.parse import quote
 
 import h5netcdf
 import numpy as np
@@ -18,9 +21,12 @@ import xarray as xr
 
 from voxelzoo.files.atomic import replacing
 from voxelzoo.files.tables import PathLike, existing
+from voxelzoo.memory import require_memory
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.records import Record
+
+R = TypeVar("R", bound=Record)
 
 FORMAT_VERSION = 1
 
@@ -30,32 +36,42 @@ _IN_MEMORY_BYTES = 256 * 2**20
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-def write(path: PathLike, contents: dict[str, Any], summary: xr.Dataset) -> None:
+def write(
+    path: PathLike, contents: dict[str, Any], summary: xr.Dataset | None = None, kind: str = "fit"
+) -> None:
     """Write `contents`, one subject at a time. `summary` goes at the root, where any reader sees it."""
-    with replacing(path) as partial:
-        summary.assign_attrs(format="voxelzoo", format_version=FORMAT_VERSION).to_netcdf(
-            partial, engine="h5netcdf"
-        )
-        with h5netcdf.File(partial, "a") as file:
-            manifest = json.dumps(_encode(contents, file, "state"))
+    root = (xr.Dataset() if summary is None else summary).assign_attrs(
+        format=f"voxelzoo {kind}", format_version=FORMAT_VERSION
+    )
+    with replacing(path) as partial, partial.open("w+b") as stream:
+        # Given a Python file, HDF5 reports a full disk as an ordinary error.
+        root.to_netcdf(stream, engine="h5netcdf")
+        with h5netcdf.File(stream, "a") as file:
+            manifest = json.dumps(_Encoder(file).encode(contents, "state"))
             _put(file, "state/manifest", np.frombuffer(manifest.encode(), np.uint8))
 
 
-def read(path: PathLike) -> dict[str, Any]:
+def read(path: PathLike, kind: str = "fit") -> dict[str, Any]:
     """The `contents` that `write` was given."""
     path = existing(path)
     with _readable(path):
         file = h5netcdf.File(path, "r")
-    on_demand = path.stat().st_size > _IN_MEMORY_BYTES
+    on_demand = kind == "fit" and path.stat().st_size > _IN_MEMORY_BYTES
     try:
         with _readable(path):
-            _check_version(file, path)
-            return _decode(
-                json.loads(file["state/manifest"][...].tobytes()), file, path if on_demand else None
-            )
+            _check_version(file, path, kind)
+            decoder = _Decoder(file, path, on_demand)
+            return decoder.decode(json.loads(decoder.array("state/manifest", "uint8").tobytes()))
     finally:
         if not on_demand:
             file.close()
+
+
+def spooled(record: R) -> R:
+    """A copy whose subjects no longer depend on what made them. If they are large, they stay on disk."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        write(Path(folder, "spool.nc"), {"record": record})
+        return read(Path(folder, "spool.nc"))["record"]
 
 
 @contextmanager
@@ -64,13 +80,13 @@ def _readable(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path}: this is not a saved fit, or it is damaged ({error}).") from error
 
 
-def _check_version(file: h5netcdf.File, path: Path) -> None:
-    if file.attrs.get("format") != "voxelzoo":
-        raise InputError(f"{path}: this netCDF file is not a saved fit.")
+def _check_version(file: h5netcdf.File, path: Path, kind: str) -> None:
+    if file.attrs.get("format") != f"voxelzoo {kind}":
+        raise InputError(f"{path}: this netCDF file is not a saved {kind}.")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
         raise InputError(
             f"{path}: saved in format {version}, but this release reads up to {FORMAT_VERSION}. "
@@ -78,29 +94,45 @@ def _check_version(file: h5netcdf.File, path: Path) -> None:
         )
 
 
-def _encode(value: Any, file: h5netcdf.File, path: str, dims: tuple[str, ...] = ()) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, torch.dtype):
-        return {"dtype": str(value).removeprefix("torch.")}
-    if isinstance(value, torch.Tensor | np.ndarray):
-        array = value if isinstance(value, np.ndarray) else value.detach().cpu().numpy()
-        _put(file, path, array, dims)
-        return {"array" if array is value else "tensor": path, "type": array.dtype.name}
-    if isinstance(value, Record):
-        contents = {
-            name: _encode(item, file, f"{path}/{name}", getattr(getattr(type(value), name, None), "dims", ()))
-            for name, item in value.contents().items()
-        }
-        return {"record": value.kind(), "contents": contents}
-    if isinstance(value, dict):
-        return {"dict": {key: _encode(item, file, f"{path}/{key}") for key, item in value.items()}}
-    if isinstance(value, list | tuple | Lazy):
-        kind = "subjects" if path.endswith("/subjects") else "tuple" if isinstance(value, tuple) else "list"
-        return {kind: [_encode(item, file, f"{path}/{index}") for index, item in enumerate(value)]}
-    raise InputError(f"Cannot save {path.replace('/', '.')}, which is a {type(value).__name__}.")
+class _Encoder:
+    """Puts arrays into a file, and gives the manifest's entry for each value."""
+
+    def __init__(self, file: h5netcdf.File) -> None:
+        self.file = file
+        self.written: dict[int, tuple[np.ndarray, Any]] = {}  # subjects often share the arrays of a grid
+
+    def encode(self, value: Any, path: str, dims: tuple[str, ...] = ()) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, torch.dtype):
+            return {"dtype": str(value).removeprefix("torch.")}
+        if isinstance(value, np.ndarray):
+            if id(value) not in self.written:
+                _put(self.file, path, value, dims)
+                self.written[id(value)] = value, {"array": path, "type": value.dtype.name}
+            return self.written[id(value)][1]
+        if isinstance(value, torch.Tensor):
+            _put(self.file, path, array := value.detach().cpu().numpy(), dims)
+            # Rounding depends on the order in memory, and a resumed fit must round as an unbroken one does.
+            order = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
+            return {"tensor": path, "type": array.dtype.name, "order": order}
+        if isinstance(value, Record):
+            contents = {
+                name: self.encode(
+                    item, f"{path}/{name}", getattr(getattr(type(value), name, None), "dims", ())
+                )
+                for name, item in value.contents().items()
+            }
+            return {"record": value.kind(), "contents": contents}
+        if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+            return {"dict": {key: self.encode(value[key], f"{path}/{quote(key, safe='')}") for key in value}}
+        if isinstance(value, Sequence):
+            kind = (
+                "subjects" if path.endswith("/subjects") else "tuple" if isinstance(value, tuple) else "list"
+            )
+            return {kind: [self.encode(item, f"{path}/{index}") for index, item in enumerate(value)]}
+        raise InputError(f"Cannot save {path.replace('/', '.')}, which is a {type(value).__name__}.")
 
 
 def _put(file: h5netcdf.File, path: str, array: np.ndarray, dims: tuple[str, ...] = ()) -> None:
@@ -120,30 +152,46 @@ def _put(file: h5netcdf.File, path: str, array: np.ndarray, dims: tuple[str, ...
     group.create_variable(name, dims, data=array.astype(np.int8) if array.dtype == bool else array, **options)
 
 
-def _decode(node: Any, file: h5netcdf.File, on_demand: Path | None) -> Any:
-    match node:
-        case {"dtype": name}:
-            return _DTYPES[name]
-        case {"array": path, "type": dtype}:
-            return np.asarray(file[path][...], dtype)
-        case {"tensor": path, "type": dtype}:
-            return torch.from_numpy(np.asarray(file[path][...], dtype))
-        case {"record": kind, "contents": contents}:
-            return _build(kind, {name: _decode(item, file, on_demand) for name, item in contents.items()})
-        case {"dict": items}:
-            return {key: _decode(item, file, on_demand) for key, item in items.items()}
-        case {"subjects": items} if on_demand and items and isinstance(items[0], dict):
-            return Lazy.map(lambda item: _decode_later(item, file, on_demand), items)
-        case {"list": items} | {"subjects": items}:
-            return [_decode(item, file, on_demand) for item in items]
-        case {"tuple": items}:
-            return tuple(_decode(item, file, on_demand) for item in items)
-    return node
+class _Decoder:
+    """Rebuilds values from the manifest. With `on_demand`, each subject is read when it is asked for."""
 
+    def __init__(self, file: h5netcdf.File, path: Path, on_demand: bool) -> None:
+        self.file, self.path, self.on_demand = file, path, on_demand
+        self.shared: dict[str, np.ndarray] = {}
 
-def _decode_later(node: Any, file: h5netcdf.File, path: Path) -> Any:
-    with _readable(path):
-        return _decode(node, file, None)
+    def array(self, name: str, dtype: str) -> np.ndarray:
+        variable = self.file[name]
+        if np.dtype(dtype).kind not in "biuf":
+            raise ValueError(f"{name} does not hold numbers")
+        require_memory(math.prod(variable.shape) * np.dtype(dtype).itemsize, f"{self.path}: {name}")
+        return np.asarray(variable[...], dtype)
+
+    def decode(self, node: Any) -> Any:
+        match node:
+            case {"dtype": name}:
+                return _DTYPES[name]
+            case {"array": name, "type": dtype}:
+                if name not in self.shared:
+                    self.shared[name] = self.array(name, dtype)
+                return self.shared[name]
+            case {"tensor": name, "type": dtype, "order": order}:
+                tensor = torch.from_numpy(self.array(name, dtype))
+                return tensor.permute(order).contiguous().permute(np.argsort(order).tolist())
+            case {"record": kind, "contents": contents}:
+                return _build(kind, {name: self.decode(item) for name, item in contents.items()})
+            case {"dict": items}:
+                return {key: self.decode(item) for key, item in items.items()}
+            case {"subjects": items} if self.on_demand and items and isinstance(items[0], dict):
+                return Lazy.map(self._later, items)
+            case {"list": items} | {"subjects": items}:
+                return [self.decode(item) for item in items]
+            case {"tuple": items}:
+                return tuple(self.decode(item) for item in items)
+        return node
+
+    def _later(self, node: Any) -> Any:
+        with _readable(self.path):
+            return self.decode(node)
 
 
 def _build(kind: str, contents: dict[str, Any]) -> Record:

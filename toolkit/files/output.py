@@ -1,6 +1,7 @@
 """The output folder: refusing to overwrite it, and filling it all at once."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,12 +11,15 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from voxelzoo.files.atomic import commit, staged
+from voxelzoo.files.atomic import recover, staged, swap
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.tables import PathLike
 from voxelzoo.models.checks import InputError
 
-SUMMARY = "summary.json"
+SUMMARY, CHECKPOINT = "summary.json", "checkpoint.nc"
+
+_TABLES = ("trace", "dseg", "profiles", "hrf", "categories", "sources", "sub-*_sources", "sub-*_weights")
+_RESULTS = (SUMMARY, "fit.nc", "report.html", *(f"{name}.tsv" for name in _TABLES), "*_dseg.*", "*_probseg.*")
 
 
 def check_folder(folder: PathLike, overwrite: bool) -> None:
@@ -24,8 +28,13 @@ def check_folder(folder: PathLike, overwrite: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, so {folder} cannot be the output folder.")
-    if not overwrite and any((folder / name).exists() for name in (SUMMARY, "fit.nc")):
-        raise InputError(f"{folder} already holds a result. Choose another folder, or pass --overwrite.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: no permission to write there.")
+    recover(folder)
+    for path in () if overwrite else (path for pattern in _RESULTS for path in folder.glob(pattern)):
+        raise InputError(
+            f"{folder} already holds a result ({path.name}). Choose another folder, or pass --overwrite."
+        )
 
 
 @contextmanager
@@ -36,16 +45,13 @@ def filling(folder: PathLike, summary: dict[str, Any], overwrite: bool) -> Itera
     folder.mkdir(parents=True, exist_ok=True)
     with staged(folder) as scratch:
         yield scratch
-        names = sorted(path.name for path in scratch.iterdir())
-        (scratch / SUMMARY).write_text(
-            json.dumps(summary | {"outputs": names}, indent=2) + "\n", encoding="utf-8"
-        )
-        stale = _earlier_outputs(folder) - set(names)
-        for name in (*names, SUMMARY):
-            commit(scratch / name, folder / name)
-    for path in folder.iterdir():
-        if path.name in stale:
-            path.unlink()
+        summary = summary | {"outputs": sorted(path.name for path in scratch.iterdir())}
+        (scratch / SUMMARY).write_text(json.dumps(summary, indent=2, default=_plain) + "\n", encoding="utf-8")
+        swap(scratch, folder, remove=_earlier_outputs(folder))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
 def subject_stem(subject: str) -> str:

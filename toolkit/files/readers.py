@@ -92,8 +92,9 @@ def read_runs(
     for series in (series for series in found.series if series.n_volumes < 3):
         raise InputError(f"{series.first.name} has {series.n_volumes} volume(s), so it is not a time series.")
     names, tables = [series.first.name for series in found.series], _listed(events)
-    if not tables or (len(tables) == 1 and isinstance(tables[0], PathLike) and Path(tables[0]).is_dir()):
-        tables = [bids.events_of(name, Path(tables[0]) if tables else None) for name in names]
+    raw = Path(tables[0]) if len(tables) == 1 and _is_folder(tables[0]) else None
+    if raw or not tables:
+        tables = [bids.events_of(name, raw) for name in names]
     else:
         tables = found.each(tables, "events tables")
     if confounds is not None:
@@ -103,7 +104,7 @@ def read_runs(
             bids.derived(name, "desc-confounds_timeseries.tsv", "desc-confounds_regressors.tsv")
             for name in names
         ]
-    sidecars = [bids.sidecar(name) if Path(name).is_file() else {} for name in names]
+    sidecars = [bids.sidecar(name, raw) if Path(name).is_file() else {} for name in names]
     trs = found.each(_listed(tr) or [None], "TRs")
     runs = Runs(
         found.values(lazy),
@@ -156,7 +157,7 @@ class _Found:
         self.notes: list[str] = []
         self.are_maps, self.masks = are_maps, _listed(mask)
         self.meshes = read_meshes(_listed(mesh))
-        given = [(file, isinstance(file, PathLike) and Path(file).is_dir()) for file in _listed(files)]
+        given = [(file, _is_folder(file)) for file in _listed(files)]
         self.from_folder = any(is_folder for _, is_folder in given)
         if not self.from_folder and (task or space):
             raise InputError(
@@ -241,6 +242,10 @@ class _Found:
                     f"but {series.first.name} has {grid.describe()}."
                 )
         return Space(grid, index, self.meshes, bids.entities(series.first.name).get("space") or _coded(grid))
+
+
+def _is_folder(source: Any) -> bool:
+    return isinstance(source, PathLike) and Path(source).is_dir()
 
 
 def _search(folder: Path, searches: Sequence[Callable], task: str | None, space: str | None) -> list[Path]:
