@@ -73,8 +73,12 @@ class Record:
         return self.map(partial(Tensor.to, device=device))
 
     def __repr__(self) -> str:
-        shown = (field.name for field in dataclasses.fields(self) if field.repr)
-        return f"{type(self).__name__}({', '.join(f'{n}={_brief(getattr(self, n))}' for n in shown)})"
+        """The call that would make the record, without the fields that have their defaults."""
+        shown = (
+            (field, _brief(getattr(self, field.name))) for field in dataclasses.fields(self) if field.repr
+        )
+        given = (f"{field.name}={text}" for field, text in shown if text != _brief(_default(field)))
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 def _map(function: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -93,6 +97,10 @@ def _map(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 def _cast(dtype: torch.dtype, tensor: Tensor) -> Tensor:
     return tensor.to(dtype) if tensor.is_floating_point() else tensor
+
+
+def _default(field: dataclasses.Field) -> Any:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
 def _brief(value: Any) -> str:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from voxelzoo.comparison import Comparison, compare
     from voxelzoo.containers import Images, Maps, Runs
     from voxelzoo.files.checkpoints import Checkpoint
     from voxelzoo.files.readers import read_images, read_maps, read_runs
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Checkpoint",
+    "Comparison",
     "ConvergenceWarning",
     "Fit",
     "Images",
@@ -27,6 +29,7 @@ __all__ = [
     "Maps",
     "NumericalError",
     "Runs",
+    "compare",
     "fit",
     "load",
     "read_images",
@@ -36,6 +39,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "comparison": ("Comparison", "compare"),
     "containers": ("Images", "Maps", "Runs"),
     "files.checkpoints": ("Checkpoint",),
     "files.readers": ("read_images", "read_maps", "read_runs"),

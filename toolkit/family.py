@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from voxelzoo.containers import Data
 from voxelzoo.files.spaces import Space
@@ -94,8 +95,12 @@ class Family:
         """
         raise NotImplementedError
 
-    def draws(self, fit: Fit, n_draws: int) -> xr.Dataset:
-        """Draws of the group-level quantities, along the dimension `draw`."""
+    def group_sites(self, fit: Fit) -> tuple[str, ...]:
+        """The Pyro sites behind the group-level quantities. They come first in the model and the guide."""
+        return ()
+
+    def draws(self, fit: Fit, sites: Mapping[str, Tensor], n_draws: int) -> xr.Dataset:
+        """The group-level quantities along `draw`, given draws of `group_sites` from the guide or the prior."""
         raise NotImplementedError
 
     def cautions(self, fit: Fit) -> Iterator[str]:

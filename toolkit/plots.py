@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import TYPE_CHECKING
 
 import matplotlib
-import nibabel as nib
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, hsv_to_rgb, to_hex
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, hsv_to_rgb, to_hex, to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from voxelzoo.files.spaces import Space
+from voxelzoo.views import View, views
 
 if TYPE_CHECKING:
     from voxelzoo.results import Fit
@@ -66,6 +68,24 @@ def trace_figure(fit: Fit) -> Figure:
     return figure
 
 
+def race_figure(groups: Sequence[Mapping[str, pd.DataFrame]]) -> Figure:
+    """A row for each group of named traces: the ELBO against time, and its distance from the group's best."""
+    figure, colours = new_figure(3.2 * len(groups)), map(_colour, count(1))
+    for (level, gap), traces in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
+        best = max(trace["elbo"].max() for trace in traces.values())
+        for (name, trace), colour in zip(traces.items(), colours, strict=False):
+            style: dict = {"color": colour, "marker": "o", "markevery": [-1], "markersize": 4}
+            level.plot(trace["seconds"], trace["elbo"], label=literal(name), **style)
+            gap.plot(trace["seconds"], best - trace["elbo"], **style)
+        level.set(xlabel="Seconds", xscale="log", ylabel="ELBO (nats)")
+        level.legend(frameon=False, fontsize=8)
+        gap.set(xlabel="Seconds", xscale="log", ylabel="Nats below the best")
+        gap.set_yscale("symlog", linthresh=1)
+        for axes in (level, gap):
+            axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
 def profile_figure(
     profile: xr.DataArray, table: pd.DataFrame, unit: str, probability: bool = False
 ) -> Figure:
@@ -89,45 +109,67 @@ def profile_figure(
 
 
 def label_figure(maps: Mapping[str, tuple[Space, np.ndarray]], table: pd.DataFrame) -> Figure:
-    """A row for each titled map of labels (location,): axial slices if it is a volume, or else a strip."""
-    colours = ListedColormap([_BACKGROUND, *table["color"]])
-    rows = {title: _panels(space, labels) for title, (space, labels) in maps.items()}
-    n_columns = max(len(panels) for panels in rows.values())
-    figure = new_figure(0.2 + (1.6 if n_columns > 1 else 2.0) * len(rows))
-    grid = figure.subplots(len(rows), n_columns, squeeze=False)
-    for row, (title, panels) in zip(grid, rows.items(), strict=True):
-        for axes, (caption, image, aspect) in zip(row, panels, strict=False):
+    """A row of views for each titled map of labels (location,), which count from 1 along `table`."""
+    colours = to_rgba_array([_BACKGROUND, *table["color"]])
+    figure = _map_figure({title: (space, colours[labels]) for title, (space, labels) in maps.items()})
+    if len(table) <= 40:
+        patches = [Patch(color=row["color"], label=literal(row["name"])) for _, row in table.iterrows()]
+        figure.set_figheight(figure.get_figheight() + 0.22 * (len(table) // 8 + 1))
+        figure.legend(handles=patches, loc="outside lower center", ncols=8, frameon=False, fontsize=8)
+    return figure
+
+
+def value_figure(
+    maps: Mapping[str, tuple[Space, np.ndarray]],
+    unit: str,
+    low: float = 0,
+    high: float = 1,
+    colours: str = "viridis",
+) -> Figure:
+    """A row of views for each titled map of values (location,), with one colour bar. NaN is grey."""
+    scale = ScalarMappable(Normalize(low, high), matplotlib.colormaps[colours].with_extremes(bad=_BACKGROUND))
+    figure = _map_figure({title: (space, scale.to_rgba(values)) for title, (space, values) in maps.items()})
+    figure.colorbar(
+        scale,
+        ax=figure.axes,
+        label=unit,
+        panchor=False,
+        fraction=0.03,
+        shrink=min(1, 3 / figure.get_figheight()),
+    )
+    return figure
+
+
+def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:
+    """The same for maps of colours (location, 4)."""
+    seen = {key: views(space) for key, space in {id(space): space for space, _ in maps.values()}.items()}
+    n_columns, first = max(map(len, seen.values())), next(iter(seen.values()))[0]
+    shape = first.aspect * first.location.shape[0] / first.location.shape[1] if first.aspect else 0.04
+    if n_columns == 1 and first.aspect:  # single pictures stand side by side
+        n_across = min(max(len(maps), 3), 4)
+        figure = new_figure(-(-len(maps) // n_across) * (min(10 / n_across * shape, 3.2) + 0.6))
+        n_across = min(n_across, len(maps))
+        grid = figure.subplots(-(-len(maps) // n_across), n_across, squeeze=False).reshape(-1, 1)
+    else:
+        figure = new_figure(0.3 + len(maps) * (min(9 / n_columns * shape, 2.2) + 0.3))
+        grid = figure.subplots(len(maps), n_columns, squeeze=False)
+    for axes in grid.flat:
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+    for row, (title, (space, colours)) in zip(grid, maps.items(), strict=False):
+        for axes, view in zip(row, seen[id(space)], strict=False):
             axes.imshow(
-                image, colours, vmin=-0.5, vmax=len(table) + 0.5, origin="lower", interpolation="nearest"
+                _painted(view, colours), origin="lower", interpolation="nearest", aspect=view.aspect or "auto"
             )
-            axes.set_aspect(aspect or "auto")
-            axes.set_xlabel(caption, fontsize=8)
-        _undress(row)
+            axes.set_xlabel(view.caption, fontsize=8)
         row[0].set_ylabel(literal(title))
     return figure
 
 
-def _panels(space: Space, labels: np.ndarray) -> list[tuple[str, np.ndarray, float | None]]:
-    """Each panel's caption, its labels with NaN outside the space, and the aspect of its pixels."""
-    if (voxels := space.grid.voxels(space.index)) is None:
-        return [("Location", labels[None], None)]
-    image = nib.Nifti1Image(np.zeros(voxels.shape, np.float32), voxels.affine)
-    image.dataobj[tuple(voxels.ijk.T)] = labels[voxels.rows] + 1
-    image = nib.as_closest_canonical(image)
-    volume, (width, depth, _) = np.asarray(image.dataobj), image.header.get_zooms()
-    x, y, z = (np.unique(axis) for axis in volume.nonzero())
-    volume = np.where(volume > 0, volume - 1, np.nan)[x[0] : x[-1] + 1, y[0] : y[-1] + 1]
-    slices = z if len(z) <= 6 else z[np.linspace(0, len(z) - 1, 8).round().astype(int)[1:-1]]
-    heights = nib.affines.apply_affine(image.affine, [[x.mean(), y.mean(), k] for k in slices])[:, 2]
-    return [
-        (f"z = {mm:.0f} mm", volume[:, :, k].T, depth / width) for k, mm in zip(slices, heights, strict=True)
-    ]
-
-
-def _undress(row: Sequence[Axes]) -> None:
-    for axes in row:
-        axes.set(xticks=[], yticks=[])
-        axes.spines[:].set_visible(False)
+def _painted(view: View, colours: np.ndarray) -> np.ndarray:
+    backdrop, colour = view.backdrop[..., None].clip(0, 1), colours[view.location, :3]
+    colour = colour * backdrop / 0.9 if view.lit else colour * (0.75 + 0.25 * backdrop)
+    return np.where(view.location[..., None] >= 0, colour, backdrop).clip(0, 1)
 
 
 def _colour(label: int) -> str:

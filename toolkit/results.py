@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from importlib.metadata import version
@@ -12,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from voxelzoo import __version__
+from voxelzoo.arviz_export import export, log_ratios
 from voxelzoo.containers import Data
 from voxelzoo.family import Layout, family_of, gathered, import_families
 from voxelzoo.files import netcdf, output
@@ -19,6 +21,7 @@ from voxelzoo.files.atomic import replacing
 from voxelzoo.files.tables import PathLike, write_table
 from voxelzoo.inference import loop
 from voxelzoo.inference.closed_form import Held
+from voxelzoo.inference.draws import pareto_k
 from voxelzoo.inference.engine import Settings
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.labelled import without_subject_maps
@@ -111,20 +114,27 @@ class Fit:
             warnings.warn("The fit to the new data did not converge.", ConvergenceWarning, stacklevel=2)
         return family.posterior(outcome.model, outcome.guide, prepared.layout, self)
 
-    def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
-        """Draws of the group-level quantities from the guide, as ArviZ's data type.
+    def to_arviz(self, draws: int = 500, seed: int = 0, *, include: str | Collection[str] = ()) -> Any:
+        """Draws from the guide and the prior, as ArviZ's data type. They are one chain of independent draws.
 
-        A quantity that the model treats as a point estimate has the same value in every draw.
+        `posterior` and `prior` always hold the group-level quantities; a point estimate is the same in
+        every draw. The groups that are as large as the data come too if the data is small.
+
+        Args:
+            draws: How many draws.
+            seed: The same seed gives the same draws.
+            include: Large groups ("posterior_predictive", "prior_predictive", "log_likelihood",
+                "observed_data", "sample_stats"), and subjects' Pyro sites by name, such as "label".
         """
-        import arviz
-
         require_count("draws", draws)
         with isolated(seed):
-            posterior = family_of(self.model).draws(self, draws)
-        posterior = posterior.assign_coords(draw=range(draws)).expand_dims(chain=[0]).copy(deep=True)
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(posterior=posterior)
-        return xr.DataTree.from_dict({"posterior": posterior})
+            return export(self, draws, [include] if isinstance(include, str) else include)
+
+    def pareto_k(self, draws: int = 1000, seed: int = 0) -> float:
+        """The Pareto k of the ratios p/q. Above 0.7, the guide as a whole is far from the exact posterior."""
+        require_count("draws", draws, minimum=25)
+        with isolated(seed):
+            return pareto_k(log_ratios(self, draws))
 
     def figures(self) -> dict[str, Figure]:
         """The report's Matplotlib figures, by title."""
@@ -139,6 +149,13 @@ class Fit:
         with replacing(path) as partial:
             partial.write_text(render(self), encoding="utf-8")
 
+    def describe(self) -> str:
+        """A paragraph for a methods section, followed by the works that it cites."""
+        from voxelzoo.report import methods
+
+        paragraph, references = methods(self)
+        return "\n\n".join([paragraph, *references])
+
     def summary(self) -> dict[str, Any]:
         """What was fitted and how it went, as plain values."""
         return {
@@ -147,6 +164,7 @@ class Fit:
             "versions": self.versions,
             "inputs": self.inputs,
             "subjects": self.layout.subjects,
+            "overview": self.overview,
             "elbo": self.elbo,
             "elbo_includes_log_z": self.model.normalised,
             "converged": self.converged,

@@ -105,6 +105,7 @@ def test_rows_without_a_condition_are_skipped_and_counted():
         (CLEAN.replace("house", "a\tb"), "line 3: found 4 values"),
         ("onset\tduration\ttrial_type\n1,250\t1\ta\n", "decimals or thousands"),
         (CLEAN.replace("duration", "onset"), "2 columns are named 'onset'"),
+        ((CLEAN + "1\t1\téé\n").encode() + b"2\t1\t\xe9\n", "line 6: the file is UTF-8, but"),
         ("\n\n", "empty"),
         (bytes(range(256)), "not a text file"),
         (b"PK\x03\x04 and no more", "workbook"),

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from voxelzoo import __version__
-from voxelzoo.cli import demo, parcellate, systems, tfa
+from voxelzoo.cli import common, compare, demo, listing, parcellate, systems, tfa
+
+_FAMILIES = (parcellate, systems, tfa)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,8 +22,13 @@ def parser() -> argparse.ArgumentParser:
     root = _Parser(prog="voxelzoo", description="Fit probabilistic models to fMRI data.")
     root.add_argument("--version", action="version", version=f"voxelzoo {__version__}")
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, parcellate, systems, tfa):
-        command.add_to(commands)
+    for family in _FAMILIES:
+        family.add_to(commands)
+    for command in commands.choices.values():
+        common.make_runnable(command)
+    compare.add_to(commands, _FAMILIES)
+    listing.add_to(commands)
+    demo.add_to(commands)
     return root
 
 

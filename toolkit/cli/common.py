@@ -1,10 +1,9 @@
-"""What the fitting commands share: their options, and the way from a model and files to a folder."""
+"""The options that the fitting commands share."""
 
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,26 +28,28 @@ def add_fitting_command(
     `options(arguments)` gives further arguments of `vz.fit`.
     """
     command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-    command.set_defaults(run=partial(_run, model, data, options))
+    command.set_defaults(model=model, data=data, options=options, known_methods=methods)
     add = command.add_argument_group("options of every model").add_argument
-    add(
-        "--out",
-        type=Path,
-        default=Path(f"voxelzoo-{name}"),
-        metavar="DIR",
-        help="output folder (%(default)s)",
-    )
+    default = Path("-".join(command.prog.split()[:2]))
+    add("--out", type=Path, default=default, metavar="DIR", help="output folder (%(default)s)")
     add("--mask", nargs="+", metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
     add("--mesh", nargs="+", metavar="FILE", help="the .surf.gii surfaces of data on vertices")
     add("--task", help="the task to take from a BIDS folder")
     add("--space", help="the space to take from a BIDS folder, such as MNI152NLin2009cAsym:res-2")
-    add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
     add("--seed", type=int, default=0, help="fixes every random choice (%(default)s)")
     add("--restarts", type=int, metavar="N", help="number of starts; the best ELBO is kept")
     add("--max-iter", type=int, metavar="N", help="most passes over the data per start")
     add("--device", default="cpu", help="torch device to compute on (%(default)s)")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add("--overwrite", action="store_true", help="replace a result in the output folder")
+    return command
+
+
+def make_runnable(command: ArgumentParser) -> None:
+    """Add what a command needs to run one fit."""
+    command.set_defaults(run=_run)
+    add, methods = command.add_argument_group("running").add_argument, command.get_default("known_methods")
+    add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
     add("--resume", action="store_true", help="carry on from the checkpoint in the output folder")
     add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(%(default)s)")
     cluster = command.add_argument_group("on a Dask cluster")
@@ -61,7 +62,6 @@ def add_fitting_command(
         default="subjects",
         help="what workers share (%(default)s)",
     )
-    return command
 
 
 def reading_options(arguments: Namespace) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("mask", "mesh", "task", "space")}
 
 
-def _run(build: Callable, read: Callable, options: Callable, arguments: Namespace) -> vz.Fit:
+def _run(arguments: Namespace) -> vz.Fit:
     from voxelzoo.cli.running import run
 
-    return run(build(arguments), partial(read, arguments), options(arguments), arguments)
+    return run(arguments)

@@ -3,22 +3,20 @@
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from voxelzoo.cli.cluster import connected
-from voxelzoo.containers import Data
 from voxelzoo.files.checkpoints import Checkpoint
 from voxelzoo.files.output import CHECKPOINT, check_folder
 from voxelzoo.fitting import fit
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
-from voxelzoo.models import Model
 from voxelzoo.models.checks import InputError
 from voxelzoo.results import Fit, load
 
 
-def run(model: Model, read: Callable[[], Data], options: dict[str, Any], arguments: Namespace) -> Fit:
+def run(arguments: Namespace) -> Fit:
     """Read, fit and write."""
+    model, options = arguments.model(arguments), arguments.options(arguments)
     out, checkpoint = arguments.out, Checkpoint(arguments.out / CHECKPOINT, arguments.checkpoint_every)
     check_folder(out, arguments.overwrite or arguments.resume)
     unfinished = checkpoint.path.exists()
@@ -27,7 +25,7 @@ def run(model: Model, read: Callable[[], Data], options: dict[str, Any], argumen
     finished = arguments.resume and not (unfinished or arguments.overwrite) and (out / "fit.nc").exists()
     with connected(arguments) as client:
         with (Workers() if client is None else Cluster(client)).in_charge():
-            data = read()
+            data = arguments.data(arguments)
         if not arguments.resume:
             checkpoint.path.unlink(missing_ok=True)
         names = ("method", "seed", "restarts", "max_iter", "spread", "device")

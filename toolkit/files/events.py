@@ -31,6 +31,8 @@ def read_events(
     events = pd.DataFrame(
         {"onset": onset, "duration": duration, "condition": [str(cell) for cell in column(table, condition)]}
     )[~unnamed]
+    if events.empty:
+        note(f"{name}: there are no events.")
     if unknown := events["duration"].isna().sum():
         note(f"{name}: {unknown} events have no duration, and are taken as impulses.")
     if repeats := events.duplicated().sum():

@@ -18,7 +18,18 @@ from voxelzoo.models.checks import InputError
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.nc"
 
-_TABLES = ("trace", "dseg", "profiles", "hrf", "categories", "sources", "sub-*_sources", "sub-*_weights")
+_TABLES = (
+    "trace",
+    "comparison",
+    "network",
+    "dseg",
+    "profiles",
+    "hrf",
+    "categories",
+    "sources",
+    "sub-*_sources",
+    "sub-*_weights",
+)
 _RESULTS = (SUMMARY, "fit.nc", "report.html", *(f"{name}.tsv" for name in _TABLES), "*_dseg.*", "*_probseg.*")
 
 

@@ -57,6 +57,11 @@ def _decoded(raw: bytes, path: Path) -> str:
     except UnicodeError as error:
         if encoding != "utf-8" or b"\0" in raw:
             raise InputError(f"{path}: this is not a text file, or it is cut off.") from error
+        text, line = raw.decode(errors="replace"), raw.count(b"\n", 0, error.start) + 1
+        if 5 * text.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", text)):
+            raise InputError(
+                f"{path}, line {line}: the file is UTF-8, but this line is not. Retype it."
+            ) from error
     encoding = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):  # not what Western accents look like
         from charset_normalizer import from_bytes
