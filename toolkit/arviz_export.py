@@ -103,7 +103,7 @@ def _programs(fit: Fit) -> tuple[Any, Any, Any]:
     study = fit.data.replace(subjects=list(fit.data.subjects))
     if study.subjects[0].values is None:
         raise InputError(
-            "A saved fit has no measurements. Join it to them with vz.fit(fit.model, data, start=fit, max_iter=0)."
+            "A saved fit has no measurements. Add them with vz.fit(fit.model, data, start=fit, max_iter=0)."
         )
     return fit.model.clone(), fit.guide.clone(), study
 

@@ -100,7 +100,7 @@ class Family:
         return ()
 
     def draws(self, fit: Fit, sites: Mapping[str, Tensor], n_draws: int) -> xr.Dataset:
-        """The group-level quantities along `draw`, given draws of `group_sites` from the guide or the prior."""
+        """The group-level quantities along `draw`, given draws of `group_sites` from guide or prior."""
         raise NotImplementedError
 
     def cautions(self, fit: Fit) -> Iterator[str]:

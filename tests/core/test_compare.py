@@ -1,0 +1,76 @@
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+import voxelzoo as vz
+from voxelzoo.cli import main
+from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation
+
+METHODS = {"closed-form": {}, "svi": {"max_iter": 5}}
+
+
+@pytest.fixture(scope="module")
+def maps():
+    return vz.simulate(Parcellation(4), subjects=3, locations=120)[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "size"),
+    [
+        (Parcellation(3), {"subjects": 2, "locations": 100}),
+        (FunctionalSystems(6), {"subjects": 2, "locations": 60, "systems": 2}),
+        (TFA(2), {"images": 20, "locations": 216}),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_methods_share_a_start(model, size):
+    comparison = vz.compare(model, vz.simulate(model, **size)[0], METHODS)
+    exact, stochastic = comparison.fits.values()
+    assert exact.trace["elbo"][0] == pytest.approx(stochastic.trace["elbo"][0], rel=1e-6)
+    table = comparison.table
+    assert table["elbo"].tolist() == [exact.elbo, stochastic.elbo]
+    assert (table["rank"].tolist(), table["iterations"][1], comparison.ranked_by) == ([1, 2], 5, "elbo")
+    assert table["agreement"][0] == pytest.approx(1)
+    assert np.isfinite(table["held_out"]).all()
+    level = comparison.plot().axes[0]
+    assert level.lines[1].get_ydata().tolist() == stochastic.trace["elbo"].tolist()
+
+
+def test_elbos_of_different_things_are_not_ranked(maps):
+    models = {"too few": Parcellation(2), "right": Parcellation(4, emission=Gaussian())}
+    comparison = vz.compare(models, maps, ["closed-form"])
+    with pytest.raises(vz.InputError, match="cannot be ranked"):
+        comparison.ranking("elbo")
+    assert comparison.ranking()["model"].tolist() == ["right", "too few"]
+    assert "Ranked by held_out" in repr(comparison)
+    assert len(comparison.plot().axes) == 4
+    assert vz.compare(models, maps, ["closed-form"], held_out=False).table["rank"].isna().all()
+
+
+def test_data_with_nothing_to_hold_out_says_so(maps):
+    with pytest.warns(vz.InputWarning, match="no held-out score"):
+        comparison = vz.compare(Parcellation(4), maps.select(partitions=[1]), ["closed-form"])
+    assert comparison.table["held_out"].isna().all()
+
+
+def test_the_command_varies_options(maps, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    nib.Nifti1Image(maps.values[0].T.reshape(4, 5, 6, -1), np.eye(4)).to_filename("a.nii")
+    command = [
+        "compare",
+        "parcellate",
+        "a.nii",
+        "-k",
+        "4",
+        "--methods",
+        "closed-form",
+        "--no-held-out",
+        "--vary",
+    ]
+    assert main([*command, "emission=poisson"]) == 2
+    assert "Choose from vmf" in capsys.readouterr().err
+    assert main([*command, "k=2,4"]) == 0
+    table = pd.read_table("voxelzoo-compare/comparison.tsv")
+    assert table[["model", "rank"]].to_numpy().tolist() == [["k=2", 2], ["k=4", 1]]
+    assert vz.load("voxelzoo-compare/fit-2.nc").elbo == pytest.approx(table["elbo"][1])

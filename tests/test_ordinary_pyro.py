@@ -1,0 +1,88 @@
+"""Pyro's own tools work on the models."""
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal, init_to_value
+from test_arviz import each_family
+
+import voxelzoo as vz
+from voxelzoo.inference.randomness import isolated
+from voxelzoo.models import TFA
+
+
+@pytest.fixture(autouse=True)
+def private_pyro():
+    with isolated(0), pyro.get_param_store().scope():
+        yield
+
+
+def observed(fit):
+    trace = poutine.util.prune_subsample_sites(poutine.trace(fit.model.clone()).get_trace(fit.data))
+    name = [name for name in trace.observation_nodes if not trace.nodes[name]["infer"].get("is_auxiliary")][
+        -1
+    ]
+    return name, trace.nodes[name]["value"]
+
+
+@each_family
+@pytest.mark.parametrize("parallel", [False, True])
+def test_predictive_draws_resemble_the_data(case, parallel):
+    fit, (name, data) = case.fitted, observed(case.fitted)
+    predictive = Predictive(fit.model.clone(), guide=fit.guide.clone(), num_samples=10, parallel=parallel)
+    mean = predictive(fit.data.without_values())[name].mean(0)
+    assert np.corrcoef(mean.flatten(), data.flatten())[0, 1] > 0.4
+
+
+@each_family
+def test_render_model_shows_the_data(case):
+    assert (
+        observed(case.fitted)[0] in pyro.render_model(case.fitted.model.clone(), (case.fitted.data,)).source
+    )
+
+
+@each_family
+def test_conditioning_on_the_data_is_observing_it(case):
+    fit, (name, data) = case.fitted, observed(case.fitted)
+    model = poutine.replay(fit.model.clone(), poutine.trace(fit.guide.clone()).get_trace(fit.data))
+    conditioned = poutine.trace(poutine.condition(model, {name: data})).get_trace(fit.data.without_values())
+    plain = poutine.trace(model).get_trace(fit.data)
+    first, second = (
+        trace.nodes[name]["fn"].log_prob(trace.nodes[name]["value"]) for trace in (conditioned, plain)
+    )
+    torch.testing.assert_close(first, second)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return vz.fit(TFA(1), vz.simulate(TFA(1), images=8, locations=64, noise=0.2)[0])
+
+
+def means(fit):
+    q = fit.guide.subjects[0]
+    return {"centre_0": q.centre().mean, "log_width_0": q.log_width().mean, "weight_0": q.weight().mean}
+
+
+def assert_near(centre, fit):
+    ours = fit.guide.subjects[0].centre()
+    assert ((centre - ours.mean).abs() < 3 * ours.stddev).all()
+
+
+def test_an_autoguide_finds_the_same_source(small):
+    model, start = small.model.clone(), {name: value.float() + 0.3 for name, value in means(small).items()}
+    guide = AutoNormal(model, init_loc_fn=init_to_value(values=start))
+    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.99}), Trace_ELBO())
+    for _ in range(250):
+        svi.step(small.data)
+    assert_near(guide.median()["centre_0"], small)
+
+
+def test_nuts_finds_the_same_source(small):
+    start = {name: value.float() + 0.3 for name, value in means(small).items()}
+    kernel = NUTS(small.model.clone(), init_strategy=init_to_value(values=start), max_tree_depth=4)
+    mcmc = MCMC(kernel, num_samples=50, warmup_steps=40, disable_progbar=True)
+    mcmc.run(small.data)
+    assert_near(mcmc.get_samples()["centre_0"].mean(0), small)
