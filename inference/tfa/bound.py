@@ -47,11 +47,6 @@ def best_weights(shared: Shared, moments: Products, noise_variance: float) -> In
     return IndependentNormals(mean, precision.diagonal().log().expand_as(mean))
 
 
-def best_noise_variance(subject: ReducedImages, error: float) -> float:
-    """The mean squared error, kept above what rounding alone would leave."""
-    return max(error, 1e-6 * subject.energy) / subject.values.numel()
-
-
 def second_moment(weights: IndependentNormals) -> Tensor:
     """⟨WᵀW⟩ (source, source)"""
     return weights.mean.T @ weights.mean + weights.variance.sum(0).diag()
@@ -63,14 +58,36 @@ def squared_error(subject: ReducedImages, weights: IndependentNormals, moments: 
     return subject.energy - explained
 
 
-def elbo(shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products) -> Tensor:
+@torch.no_grad()
+def scored(
+    shared: Shared,
+    subject: ReducedImages,
+    sources: IndependentNormals,
+    weights: IndependentNormals,
+    error: float,
+    noise_variance: float,
+    refit_noise: bool,
+) -> SubjectSources:
+    """The local state with these factors, whose squared error is `error`.
+
+    The best noise variance is the mean squared error, kept above what rounding alone would leave.
+    """
+    size = subject.values.numel()
+    if refit_noise and shared.model.noise_sd is None:
+        noise_variance = max(error, 1e-6 * subject.energy) / size
+    likelihood = -(size * math.log(2 * math.pi * noise_variance) + error / noise_variance) / 2
+    return SubjectSources(
+        sources, weights, noise_variance, likelihood - float(weights.divergence(shared.weights))
+    )
+
+
+@torch.no_grad()
+def elbo(shared: Shared, local: SubjectSources) -> float:
     """The expected log likelihood, less each factor's divergence from its prior."""
-    variance, error = local.noise_variance, squared_error(subject, local.weights, moments)
-    likelihood = -(subject.values.numel() * math.log(2 * math.pi * variance) + error / variance) / 2
-    return likelihood - local.sources.divergence(shared.sources) - local.weights.divergence(shared.weights)
+    return local.fit - float(local.sources.divergence(shared.sources))
 
 
 def usefulness(shared: Shared, local: SubjectSources, moments: Products) -> Tensor:
-    """The nats of fit that would go with each source, if the others' weights made up for it. (source,)"""
+    """The squared error that dropping each source would add, if the other weights adapted. (source,)"""
     covariance = weight_precision(shared, moments.gram, local.noise_variance).inverse()
-    return local.weights.mean.square().sum(0) / covariance.diagonal() / 2
+    return local.noise_variance * local.weights.mean.square().sum(0) / covariance.diagonal()

@@ -1,6 +1,7 @@
 """Coordinate ascent between the subjects' sources and their template, with a move out of local optima."""
 
 from functools import partial
+from itertools import accumulate, pairwise
 
 import torch
 
@@ -8,6 +9,7 @@ from voxelzoo.guides.tfa import ImageFactors, SourceFactors, TFAGuide
 from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.engine import Settings
 from voxelzoo.inference.tfa import sketch, steps
+from voxelzoo.inference.tfa.curvature import tiled
 from voxelzoo.inference.tfa.start import STARTS, best_addition, narrow_factors
 from voxelzoo.inference.tfa.state import (
     IndependentNormals,
@@ -15,7 +17,6 @@ from voxelzoo.inference.tfa.state import (
     Shared,
     SubjectSources,
     image_factors,
-    local_state,
     n_axes,
     packed,
     priors,
@@ -24,7 +25,6 @@ from voxelzoo.inference.tfa.state import (
 from voxelzoo.inference.tfa.template import around, template_elbo, update_group
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_choice, require_instance
-from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.models.tfa.locations import Locations
 
@@ -35,6 +35,9 @@ _STALL = 3e-4
 
 _TRIED_SOURCES = 2
 """How many of the least useful sources must fail to find a better place before the search ends."""
+
+_HOPE = 4
+"""A source stays if it explains this many times what its replacement would, before either is refined."""
 
 _TRIAL_PASSES = 6
 
@@ -66,9 +69,14 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
     @staticmethod
     def reduce(model: TFA, study: ImageStudy, subject: SubjectImages) -> ReducedImages:
         assert subject.values is not None
-        values = subject.values.to(study.dtype)
+        values, coordinates = subject.values.to(study.dtype), subject.coordinates.double()
         energy = float(values.square().sum(1).sum(dtype=torch.float64))
-        return ReducedImages(values, Locations.of(subject.coordinates.double()), energy)
+        tiles = tiled(coordinates)
+        order, ends = torch.cat(tiles), accumulate(map(len, tiles), initial=0)
+        stretches = [slice(*pair) for pair in pairwise(ends)]
+        return ReducedImages(
+            values.index_select(1, order), Locations.of(coordinates[order]), energy, stretches
+        )
 
     def share(self, model: TFA, guide: TFAGuide) -> Shared:
         sources, weights = priors(model)
@@ -89,7 +97,7 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
 
     def adopt(self, model: TFA, guide: TFAGuide) -> TFAState:
         guide = guide.clone()
-        before = Lazy.map(local_state, guide.subjects, model.noise_variance.tolist())
+        before = list(zip(guide.subjects, model.noise_variance.tolist(), strict=True))
         return self.sweep(steps.measure, model.clone(), guide, before)
 
     def extend(self, model: TFA, guide: TFAGuide) -> TFAState:
@@ -135,9 +143,9 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         survey = partial(steps.leftover, cells, self.share(model, state.guide))
         sketches, usefulness = zip(*self.subjects.gather(survey, state.locals), strict=True)
         residual, sources = sketch.pooled(cells, sketches), state.statistics.total / len(self.subjects)
-        for index in torch.stack(usefulness).sum(0).argsort()[:_TRIED_SOURCES].tolist():
-            others = torch.cat([sources[:index], sources[index + 1 :]])
-            source = narrow_factors(model, best_addition(model, residual, others))
+        addition, promise = best_addition(model, residual, sources)
+        source, (losses, order) = narrow_factors(model, addition), torch.stack(usefulness).sum(0).sort()
+        for index in order[losses < _HOPE * promise][:_TRIED_SOURCES].tolist():
             if (trial := self._trial(state, index, source, to_beat)).elbo > to_beat:
                 return trial
         return None

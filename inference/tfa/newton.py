@@ -1,75 +1,101 @@
-"""A Gauss-Newton step on one subject's sources, with the weights eliminated."""
+"""A damped Newton step on one subject's sources, with the weights and the noise eliminated."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from voxelzoo.inference.tfa import bound
 from voxelzoo.inference.tfa.bound import Products
-from voxelzoo.inference.tfa.state import IndependentNormals, ReducedImages, Shared, SubjectSources, n_axes
+from voxelzoo.inference.tfa.curvature import curvature_of
+from voxelzoo.inference.tfa.state import (
+    IndependentNormals,
+    ReducedImages,
+    Shared,
+    Slope,
+    SubjectSources,
+    n_axes,
+)
 
-_DAMPINGS = (1e-4, 1e-2, 0.3, 10.0)
+_TRIES = 6
+
+_FAR = 2e-3
+"""While a step gains more nats than this per value, Gauss-Newton is a better guide than the Hessian."""
 
 
-def improve_sources(
-    shared: Shared, subject: ReducedImages, local: SubjectSources
-) -> tuple[SubjectSources, Products]:
-    """Better sources with their best weights, or the same ones if no step raises the ELBO."""
-    start = local.sources
-    leaves = [start.mean.detach().requires_grad_(), start.log_precision.detach().requires_grad_()]
-    with torch.enable_grad():
-        # The weights are at their optimum, so holding them fixed gives the whole gradient.
-        local, moments, before = _eliminated(shared, subject, local, IndependentNormals(*leaves))
-        by_mean, by_log_precision = torch.autograd.grad(before, leaves)
-    local, moments = local.replace(sources=start), Products(*(moment.detach() for moment in moments))
-    curvature, stiffness = _curvature(shared, subject, local, moments)
-    for damping in _DAMPINGS:
-        step = torch.linalg.solve(curvature + (damping * stiffness).diag(), by_mean.flatten())
-        moved = IndependentNormals(
-            start.mean + _trusted(step.reshape_as(by_mean), start.mean, n_axes(shared.model)),
-            start.log_precision + _log_precision_step(by_log_precision) / (1 + damping),
+class _Point(NamedTuple):
+    """A local state with its sources' moments, and its squared error as a function of its sources."""
+
+    local: SubjectSources
+    moments: Products
+    error: Tensor
+
+
+def improve_sources(shared: Shared, subject: ReducedImages, local: SubjectSources) -> SubjectSources:
+    """Better sources with their best weights and noise, or the same ones if no step raises the ELBO.
+
+    Negative curvature counts as positive, which leads away from saddles. The damping is Levenberg and
+    Marquardt's: it falls while the quadratic model foretells the gain, and rises when it does not.
+    """
+    if local.slope is None:
+        local = _with_slope(
+            shared, subject, _eliminated(shared, subject, local.sources, local), local.damping, far=True
         )
-        proposal, proposed_moments, after = _eliminated(shared, subject, local, moved)
-        if after >= before:
-            return proposal, proposed_moments
-    return local, moments
+    q, prior, slope, damping = local.sources, shared.sources, local.slope, local.damping
+    assert slope is not None
+    precision, before = prior.log_precision.exp(), bound.elbo(shared, local)
+    gradient = (slope.by_mean - precision * (q.mean - prior.mean)).flatten()
+    # The natural gradient step, which lands on the optimum if the log joint is quadratic.
+    sharpening = (2 * slope.by_log_precision + precision * q.variance).clamp(min=0.2).log()
+    precision = precision.repeat(len(q.mean))
+    curvature, scale = slope.curvature + precision.diag(), (slope.stiffness + precision).rsqrt()
+    values, vectors = torch.linalg.eigh(curvature * scale.outer(scale))
+    for _ in range(_TRIES):
+        step = scale * (vectors @ (gradient * scale @ vectors / (values.abs() + damping)))
+        step = _trusted(step.reshape_as(q.mean), q.mean, n_axes(shared.model))
+        moved = IndependentNormals(q.mean + step, q.log_precision + sharpening / (1 + damping))
+        point = _eliminated(shared, subject, moved, local)
+        if (gain := bound.elbo(shared, point.local) - before) >= 0:
+            foretold = float((gradient - curvature @ step.flatten() / 2) @ step.flatten())
+            damping *= 0.2 if gain > 0.6 * foretold else 1 if gain > 0.25 * foretold else 2
+            return _with_slope(
+                shared, subject, point, max(damping, 1e-7), gain > _FAR * subject.values.numel()
+            )
+        damping = max(6 * damping, 1e-3)
+    return local.replace(damping=min(damping, 1.0))
 
 
 def _eliminated(
-    shared: Shared, subject: ReducedImages, local: SubjectSources, sources: IndependentNormals
-) -> tuple[SubjectSources, Products, Tensor]:
-    moments = bound.products(shared, subject, sources)
-    local = SubjectSources(
-        sources, bound.best_weights(shared, moments, local.noise_variance), local.noise_variance
+    shared: Shared, subject: ReducedImages, sources: IndependentNormals, earlier: SubjectSources
+) -> _Point:
+    """Sources with their best weights, and then the best noise."""
+    leaves = IndependentNormals(*(value.detach().requires_grad_() for value in sources.contents().values()))
+    with torch.enable_grad():
+        moments = bound.products(shared, subject, leaves)
+        weights = bound.best_weights(shared, moments, earlier.noise_variance)
+        error = bound.squared_error(subject, weights, moments)
+    local = bound.scored(
+        shared, subject, leaves, weights, error.item(), earlier.noise_variance, refit_noise=True
     )
-    return local, moments, bound.elbo(shared, subject, local, moments)
+    return _Point(local, moments, error)
 
 
-def _curvature(
-    shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products
-) -> tuple[Tensor, Tensor]:
-    """The Gauss-Newton matrix of the means less what the weights can absorb, and its diagonal before that."""
-    n_sources, n_parameters = local.sources.mean.shape
-    coordinates, variance = subject.locations.coordinates.to(moments.images), local.noise_variance
-    jacobian = shared.model.shape.jacobian(coordinates, local.sources.mean.to(coordinates)).flatten(0, 1)
-    overlap, cross = (jacobian @ jacobian.T).double(), (moments.images @ jacobian.T).double()
-    precision = bound.weight_precision(shared, moments.gram, variance)
-    absorbed = cross.T @ torch.linalg.solve(precision * variance, cross)
-
-    def times(by_source: Tensor, by_parameter: Tensor) -> Tensor:
-        blocks = by_parameter.reshape(n_sources, n_parameters, n_sources, n_parameters)
-        return (by_source[:, None, :, None] / variance * blocks).reshape_as(by_parameter)
-
-    weights, prior = local.weights, shared.sources.log_precision.exp().repeat(n_sources)
-    held = times(bound.second_moment(weights), overlap) + prior.diag()
-    return held - times(weights.mean.T @ weights.mean, absorbed), held.diagonal()
+def _with_slope(
+    shared: Shared, subject: ReducedImages, point: _Point, damping: float, far: bool
+) -> SubjectSources:
+    """The weights and noise are at their optimum, so holding them fixed gives the whole gradient."""
+    local, leaves = point.local, list(point.local.sources.contents().values())
+    with torch.enable_grad():
+        by_mean, by_log_precision = torch.autograd.grad(point.error / (-2 * local.noise_variance), leaves)
+    slope = Slope(
+        by_mean, by_log_precision, *curvature_of(shared, subject, local, point.moments, gauss_newton=far)
+    )
+    return local.replace(
+        sources=IndependentNormals(*map(Tensor.detach, leaves)), slope=slope, damping=damping
+    )
 
 
 def _trusted(step: Tensor, mean: Tensor, axes: int) -> Tensor:
     """Each source's step, cut so that it moves no farther than its own size, and grows at most e-fold."""
     travel = step[:, :axes].norm(dim=1) / (mean[:, axes:].mean(1) / 2).exp()
     return step / travel.maximum(step[:, axes:].abs().amax(1)).clamp(min=1).unsqueeze(-1)
-
-
-def _log_precision_step(gradient: Tensor) -> Tensor:
-    """The natural gradient step, which lands on the optimum if the log joint is quadratic."""
-    return (1 + 2 * gradient).clamp(min=0.2).log()

@@ -30,7 +30,7 @@ class Candidates:
         self.cells = thin(cells, max(_PLACES_PER_SOURCE * model.n_sources, _FEWEST_PLACES))
         places = sketch.coordinates[self.cells]
         self.parameters = torch.stack([_placed(model, places, wider) for wider in _RELATIVE_LOG_WIDTHS])
-        self.images = torch.cat([self._unit_images(own) for own in self.parameters])
+        self.images = torch.cat([self._unit_images(own) for own in self.parameters.flatten(0, 1).split(128)])
         self.basis = self.images[:0] if taken is None else torch.linalg.qr(self._unit_images(taken).T)[0].T
         self.residual = sketch.values - sketch.values @ self.basis.T @ self.basis
         self.projection = self.images @ self.residual.T
@@ -92,10 +92,11 @@ STARTS: dict[str, Callable[[TFA, Sketch], Tensor]] = {
 }
 
 
-def best_addition(model: TFA, residual: Sketch, others: Tensor) -> Tensor:
-    """The candidate (1, parameter) that explains most of a residual, beside the `others`."""
-    candidates = Candidates(model, residual, others)
-    return candidates.take(int(candidates.explained().argmax())).unsqueeze(0)
+def best_addition(model: TFA, residual: Sketch, sources: Tensor) -> tuple[Tensor, float]:
+    """The candidate (1, parameter) that explains most of what some sources leave, and how much that is."""
+    candidates = Candidates(model, residual, sources)
+    explained, index = candidates.explained().flatten().max(0)
+    return candidates.take(int(index)).unsqueeze(0), float(explained)
 
 
 def narrow_factors(model: TFA, parameters: Tensor) -> IndependentNormals:

@@ -1,5 +1,6 @@
 """Factors as the engine holds them, with each source's centre and log widths in one row."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -10,13 +11,19 @@ from voxelzoo.models import TFA
 from voxelzoo.models.records import Record
 from voxelzoo.models.tfa.locations import Locations
 
+FIRST_DAMPING = 0.05
+
 
 class ReducedImages(NamedTuple):
-    """A subject's images Y (image, location), their locations in float64, and ‖Y‖²."""
+    """A subject's images Y (image, location), their locations in float64, and ‖Y‖².
+
+    Each of the `tiles` is a stretch of locations that lie close together.
+    """
 
     values: Tensor
     locations: Locations
     energy: float
+    tiles: Sequence[slice] = (slice(None),)
 
 
 class IndependentNormals(Record):
@@ -43,18 +50,40 @@ class IndependentNormals(Record):
         return type(self)(mean, log_precision)
 
 
+class Slope(Record):
+    """Derivatives of a subject's `fit` by its sources. All but the gradients take the means as one vector.
+
+    Attributes:
+        by_mean: The gradient. (source, parameter)
+        by_log_precision: Likewise.
+        curvature: Minus the Hessian by the means.
+        stiffness: A positive scale for the diagonal of that.
+    """
+
+    by_mean: Tensor
+    by_log_precision: Tensor
+    curvature: Tensor
+    stiffness: Tensor
+
+
 class SubjectSources(Record):
     """One subject's local state.
 
     Attributes:
         sources: q(μ) q(λ). (source, parameter)
         weights: q(w). (image, source)
+        fit: The terms of the subject's ELBO that do not involve the sources' prior.
+        slope: The derivatives of `fit`, if they have been worked out.
+        damping: That of the next Newton step.
         held: Whether the sources and the noise come from an earlier fit, and are to stay as they are.
     """
 
     sources: IndependentNormals
     weights: IndependentNormals
     noise_variance: float
+    fit: float
+    slope: Slope | None = None
+    damping: float = FIRST_DAMPING
     held: bool = False
 
 
@@ -104,13 +133,6 @@ def unpacked(model: TFA, sources: IndependentNormals) -> dict[str, Tensor]:
         for name, value in sources.contents().items()
         for site, part in zip(("centre", "log_width"), model.shape.split(value, n_axes(model)), strict=True)
     }
-
-
-def local_state(q: ImageFactors, noise_variance: float) -> SubjectSources:
-    """The local state that a guide's factors stand for."""
-    return SubjectSources(
-        packed(q), IndependentNormals(q.weight_mean, q.weight_log_precision), noise_variance
-    )
 
 
 def image_factors(model: TFA, local: SubjectSources) -> ImageFactors:

@@ -4,27 +4,46 @@ from torch import Tensor
 
 from voxelzoo.guides.tfa import ImageFactors
 from voxelzoo.inference.tfa import bound
-from voxelzoo.inference.tfa.bound import Products
 from voxelzoo.inference.tfa.newton import improve_sources
 from voxelzoo.inference.tfa.sketch import Cells, Sketch, sketched
-from voxelzoo.inference.tfa.state import IndependentNormals, ReducedImages, Shared, SubjectSources, packed
+from voxelzoo.inference.tfa.state import (
+    FIRST_DAMPING,
+    IndependentNormals,
+    ReducedImages,
+    Shared,
+    SubjectSources,
+    packed,
+)
 from voxelzoo.inference.tfa.template import SourceStatistics
 
 Result = tuple[SubjectSources, SourceStatistics]
 
 
-def measure(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:
-    """Score a local state as it is."""
-    return _scored(shared, subject, local, bound.products(shared, subject, local.sources))
+def measure(shared: Shared, subject: ReducedImages, given: tuple[ImageFactors, float]) -> Result:
+    """Score a guide's factors and a noise variance as they are."""
+    q, noise_variance = given
+    sources, weights = packed(q), IndependentNormals(q.weight_mean, q.weight_log_precision)
+    error = float(bound.squared_error(subject, weights, bound.products(shared, subject, sources)))
+    return _result(
+        shared,
+        subject,
+        bound.scored(shared, subject, sources, weights, error, noise_variance, refit_noise=False),
+    )
 
 
 def begin(
-    sources: IndependentNormals, shared: Shared, subject: ReducedImages, noise_variance: float
+    sources: IndependentNormals,
+    shared: Shared,
+    subject: ReducedImages,
+    noise_variance: float,
+    held: bool = False,
 ) -> Result:
-    """Take up some sources, with a first guess at the noise."""
+    """Take up some sources. The noise variance is a first guess, unless the subject is `held`."""
     moments = bound.products(shared, subject, sources)
-    local = SubjectSources(sources, bound.best_weights(shared, moments, noise_variance), noise_variance)
-    return _with_best_noise(shared, subject, local, moments)
+    weights = bound.best_weights(shared, moments, noise_variance)
+    error = float(bound.squared_error(subject, weights, moments))
+    local = bound.scored(shared, subject, sources, weights, error, noise_variance, refit_noise=not held)
+    return _result(shared, subject, local.replace(held=held))
 
 
 def extend(
@@ -35,27 +54,22 @@ def extend(
 ) -> Result:
     """Weights for new images of a fitted subject. A new subject begins at the template."""
     factors, noise_variance = earlier
-    if factors is None:
-        assert template is not None
-        return begin(template, shared, subject, noise_variance)
-    sources = packed(factors)
-    moments = bound.products(shared, subject, sources)
-    weights = bound.best_weights(shared, moments, noise_variance)
-    return _scored(shared, subject, SubjectSources(sources, weights, noise_variance, held=True), moments)
+    sources = template if factors is None else packed(factors)
+    assert sources is not None
+    return begin(sources, shared, subject, noise_variance, held=factors is not None)
 
 
 def improve(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:
-    """Update the sources, the noise and the weights."""
-    if local.held:
-        return measure(shared, subject, local)
-    return _with_best_noise(shared, subject, *improve_sources(shared, subject, local))
+    """Update the sources, the weights and the noise."""
+    return _result(shared, subject, local if local.held else improve_sources(shared, subject, local))
 
 
 def move(
     index: int, source: IndependentNormals, shared: Shared, subject: ReducedImages, local: SubjectSources
 ) -> Result:
     """Put `source` in the place of one of the sources, and take a step from there."""
-    return improve(shared, subject, local.replace(sources=local.sources.with_row(index, source)))
+    moved = local.replace(sources=local.sources.with_row(index, source), slope=None, damping=FIRST_DAMPING)
+    return improve(shared, subject, moved)
 
 
 def leftover(
@@ -63,24 +77,12 @@ def leftover(
 ) -> tuple[Sketch, Tensor]:
     """A sketch of what the sources do not explain, and how useful each of them is."""
     moments = bound.products(shared, subject, local.sources)
-    return sketched(cells, subject, (local.weights.mean, moments.images)), bound.usefulness(
-        shared, local, moments
-    )
+    residual = sketched(cells, subject, (local.weights.mean, moments.images))
+    return residual, bound.usefulness(shared, local, moments)
 
 
-def _with_best_noise(
-    shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products
-) -> Result:
-    if shared.model.noise_sd is None:
-        variance = bound.best_noise_variance(
-            subject, float(bound.squared_error(subject, local.weights, moments))
-        )
-        local = SubjectSources(local.sources, bound.best_weights(shared, moments, variance), variance)
-    return _scored(shared, subject, local, moments)
-
-
-def _scored(shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products) -> Result:
-    elbo, sources = float(bound.elbo(shared, subject, local, moments)), local.sources
+def _result(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:
+    q = local.sources
     return local, SourceStatistics(
-        elbo, subject.values.numel(), sources.mean, sources.mean**2 + sources.variance
+        bound.elbo(shared, local), subject.values.numel(), q.mean, q.mean**2 + q.variance
     )

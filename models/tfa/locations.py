@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _SMALLEST_EXPONENT = -20.0  # below this a source is 0 in effect, and products of it would be slow denormals
+_BLOCK = 100_000  # values that stay in the cache
 _PROBES = 40
 
 
@@ -74,7 +75,9 @@ class Lattice(Locations):
 
     def images(self, height: Tensor, centre: Tensor, sharpness: Tensor) -> Tensor:
         leading, last = self._profiles(height, centre, sharpness)
-        return (leading.permute(1, 2, 0) @ last.transpose(0, 1)).flatten(1).index_select(1, self.place)
+        size = _BLOCK // math.prod(self.shape) + 1
+        blocks = zip(leading.permute(1, 2, 0).split(size), last.transpose(0, 1).split(size), strict=True)
+        return torch.cat([(left @ right).flatten(1).index_select(1, self.place) for left, right in blocks])
 
     def totals(self, height: Tensor, centre: Tensor, sharpness: Tensor) -> Tensor:
         leading, last = self._profiles(height, centre, sharpness)

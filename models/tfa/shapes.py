@@ -40,12 +40,21 @@ class Shape(Part):
         images = self.at(locations.coordinates, mean + sd * nodes)
         return (weights.unsqueeze(-1) * images).sum(0), (weights * images.square().sum(-1)).sum(0)
 
-    def jacobian(self, coordinates: Tensor, parameters: Tensor) -> Tensor:
-        """∂F by each of a source's own parameters (source, parameter, location). It need not be exact."""
-        step = 0.01
+    def derivatives(self, coordinates: Tensor, parameters: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """∂F (source, parameter, location) and Σ_locations pull · ∂²F (source, parameter, parameter).
+
+        Both are by a source's own parameters. They only steer the search, so they need not be exact.
+        """
+        step = 0.03
         shifts = step * torch.eye(parameters.shape[1]).to(parameters).unsqueeze(1)
-        difference = self.at(coordinates, parameters + shifts) - self.at(coordinates, parameters - shifts)
-        return difference.transpose(0, 1) / (2 * step)
+        shifted = torch.stack([parameters + shifts, parameters - shifts]).detach().requires_grad_()
+        with torch.enable_grad():
+            images = self.at(coordinates, shifted)
+            (slopes,) = torch.autograd.grad((images * pull).sum(), shifted)
+        first, second = (
+            (pair[0] - pair[1]).transpose(0, 1) / (2 * step) for pair in (images.detach(), slopes)
+        )
+        return first, (second + second.mT) / 2
 
 
 class _Gaussian(Shape):
@@ -72,15 +81,23 @@ class _Gaussian(Shape):
             locations.totals(height[1], centre, sharpness[1]),
         )
 
-    def jacobian(self, coordinates: Tensor, parameters: Tensor) -> Tensor:
+    def derivatives(self, coordinates: Tensor, parameters: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """With s = ∂ log F, ∂F = F s and ∂²F = F (s sᵀ + ∂s)."""
         n_axes = coordinates.shape[1]
+        sharpness = (-parameters[:, n_axes:]).exp()
         offset = coordinates.T.contiguous() - parameters[:, :n_axes, None]
-        pull = offset * (-parameters[:, n_axes:, None]).exp()
-        by_axis = offset.mul_(pull)
-        distance = by_axis.sum(1, keepdim=True)
-        return torch.cat([pull.mul_(2), by_axis if self.widths(n_axes) else distance], 1).mul_(
-            decay(-distance)
-        )
+        by_centre = offset * sharpness.unsqueeze(-1)
+        by_axis = offset.mul_(by_centre)
+        distance, each = by_axis.sum(1, keepdim=True), self.widths(n_axes)
+        slopes, images = torch.cat([by_centre.mul_(2), by_axis if each else distance], 1), decay(-distance)
+        pulled = images * pull.unsqueeze(1)
+        first, total = (slopes @ pulled.mT).squeeze(-1), pulled.sum(-1)
+        diagonal = torch.cat([(2 * total * sharpness).expand(-1, n_axes), first[:, n_axes:]], 1)
+        second = (slopes * pulled) @ slopes.mT - diagonal.diag_embed()
+        mixed = first[:, :n_axes].diag_embed() if each else first[:, :n_axes, None]
+        second[:, :n_axes, n_axes:] -= mixed
+        second[:, n_axes:, :n_axes] -= mixed.mT
+        return slopes.mul_(images), second
 
 
 class Blob(_Gaussian):

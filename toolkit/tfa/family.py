@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from voxelzoo.containers import Images
 from voxelzoo.family import Family
@@ -16,12 +16,13 @@ from voxelzoo.files.tables import write_table
 from voxelzoo.inference.engine import Engine
 from voxelzoo.inference.tfa.engine import TFAEngine
 from voxelzoo.inference.tfa.stochastic import BlackBoxVI, SubsampledVI
+from voxelzoo.labelled import array
 from voxelzoo.models import TFA, Blob, Ellipsoid
 from voxelzoo.results import Fit
 from voxelzoo.tfa import scores
 from voxelzoo.tfa.figures import figures
 from voxelzoo.tfa.networks import group_network
-from voxelzoo.tfa.posterior import draws, frame_dim, posterior, width_dims
+from voxelzoo.tfa.posterior import draws, frame_dim, group_sources, posterior, width_dims
 from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare
 from voxelzoo.tfa.simulation import simulate
 from voxelzoo.tfa.sources import own, source_images
@@ -74,11 +75,11 @@ class TFAFamily(Family):
         return scores.held_out_r2(fit, test)
 
     def cautions(self, fit: Fit) -> Iterator[str]:
-        q, spaces = fit.posterior, zip(fit.layout.spaces, fit.layout.kept, strict=True)
-        size = np.sqrt(q["width"].to_numpy().reshape(q.sizes["source"], -1).max(1))
-        trees = (KDTree(coordinates_of(space)[kept], balanced_tree=False) for space, kept in spaces)
-        distance = np.min([tree.query(q["centre"].to_numpy())[0] for tree in trees], 0)
-        if len(outside := q["source"].to_numpy()[distance > np.maximum(1.5 * size, 4)]):
+        q, spaces = group_sources(fit.guide), zip(fit.layout.spaces, fit.layout.kept, strict=True)
+        centre = layout_of(fit).frame.restore(array(q.centre_mean))
+        size = np.exp(array(q.log_width_mean).reshape(len(centre), -1).max(1) / 2)
+        distance = np.min([cdist(centre, coordinates_of(space)[kept]).min(1) for space, kept in spaces], 0)
+        if len(outside := 1 + np.flatnonzero(distance > np.maximum(1.5 * size, 4))):
             yield (
                 f"Only the tails of some sources reach the mask ({', '.join(map(str, outside))}), so their "
                 "centres say little about where the signal is. Try fewer sources, or a wider mask."

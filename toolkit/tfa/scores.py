@@ -12,11 +12,11 @@ from scipy.optimize import linear_sum_assignment
 from voxelzoo.containers import Images
 from voxelzoo.fitting import fit as fit_model
 from voxelzoo.inference.tfa import bound
-from voxelzoo.inference.tfa.engine import TFAEngine
-from voxelzoo.inference.tfa.state import Shared, packed, priors
+from voxelzoo.inference.tfa.state import ReducedImages, Shared, packed, priors
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import InputError, InputWarning, require_count, require_instance
-from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
+from voxelzoo.models.tfa.data import SubjectImages
+from voxelzoo.models.tfa.locations import Locations
 from voxelzoo.results import Fit
 from voxelzoo.tfa.prepare import coordinates_of, prepare_again
 from voxelzoo.tfa.sources import source_images
@@ -38,7 +38,7 @@ def held_out_r2(fit: Fit, images: Images) -> float:
             raise InputError(f"Subject {label} is not in the fit, so it has no sources to predict with.")
         assert subject.values is not None
         scale = torch.from_numpy(scaling.scale)
-        error = (_crossed_residual(fit, j, study, subject) * scale).square().sum()
+        error = (_crossed_residual(fit, j, subject) * scale).square().sum()
         total = ((subject.values - subject.values.mean(0)) * scale).square().sum()
         if not total:
             raise InputError(f"Subject {label}: scoring needs at least two images that differ.")
@@ -112,18 +112,17 @@ def agreement(fit: Fit, other: Fit) -> float:
     return float(cosine[linear_sum_assignment(cosine, maximize=True)].sum() / max(cosine.shape))
 
 
-def _crossed_residual(fit: Fit, j: int, study: ImageStudy, subject: SubjectImages) -> torch.Tensor:
+def _crossed_residual(fit: Fit, j: int, subject: SubjectImages) -> torch.Tensor:
     """What is left of each half of the locations, under weights from the other half. (image, location)"""
     assert subject.values is not None
-    model = fit.model.on("cpu")
+    model, residual = fit.model.on("cpu"), subject.values.double().clone()
     shared, sources = Shared(model, *priors(model)), packed(fit.guide.subjects[j].on("cpu"))
-    order = torch.from_numpy(np.random.default_rng(0).permutation(len(subject.coordinates)))
-    halves, rows = order.tensor_split(2), torch.arange(subject.n_images)
-    moments = [
-        bound.products(shared, TFAEngine.reduce(model, study, subject.batch(rows, half)), sources)
+    halves = torch.from_numpy(np.random.default_rng(0).permutation(residual.shape[1])).tensor_split(2)
+    parts = [
+        ReducedImages(subject.values[:, half], Locations.of(subject.coordinates[half]), 0.0)
         for half in halves
     ]
-    residual = subject.values.double().clone()
+    moments = [bound.products(shared, part, sources) for part in parts]
     for half, seen, unseen in zip(halves, moments[::-1], moments, strict=True):
         weights = bound.best_weights(shared, seen, float(model.noise_variance[j]))
         residual[:, half] -= weights.mean @ unseen.images.double()
