@@ -11,7 +11,7 @@ from voxelzoo.inference.tfa.sketch import Sketch
 from voxelzoo.inference.tfa.state import IndependentNormals, by_parameter, n_axes
 from voxelzoo.models import TFA
 
-_RELATIVE_LOG_WIDTHS = (-1.4, -0.4, 0.6)
+_RELATIVE_LOG_WIDTHS = (-1.2, 0.0, 1.2)
 _PLACES_PER_SOURCE = 40
 _FEWEST_PLACES = 600
 

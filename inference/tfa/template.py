@@ -56,8 +56,9 @@ def _with_best_jitter(
         model = model.replace(centre_variance=deviation[:, :axes].mean())
     if model.log_width_jitter is None:
         model = model.replace(log_width_variance=deviation[:, axes:].mean())
-    return model
+    centre, log_width = model.jitter_variances()
+    return model.replace(centre_variance=centre, log_width_variance=log_width)
 
 
 def _jitter_variance(model: TFA) -> Tensor:
-    return by_parameter(model, model.centre_variance, model.log_width_variance)
+    return by_parameter(model, *model.jitter_variances())

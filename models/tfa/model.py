@@ -1,5 +1,6 @@
 """The topographic factor analysis model of Manning et al. (2014), for one subject or around a template."""
 
+import math
 from dataclasses import KW_ONLY, field
 
 import pyro
@@ -12,6 +13,9 @@ from voxelzoo.models.parts import Model, Parameter
 from voxelzoo.models.tfa.data import ImageStudy
 from voxelzoo.models.tfa.prior import SourcePrior
 from voxelzoo.models.tfa.shapes import Blob, Shape
+
+_MOST_JITTER = 0.5
+"""The largest estimate of an SD around the template: of log widths, and of centres in roots of a width."""
 
 
 class TFA(Model):
@@ -52,13 +56,29 @@ class TFA(Model):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))
 
+    def jitter_variances(self) -> tuple[Tensor, Tensor]:
+        """The variances of a subject's centres and log widths around the template's.
+
+        Estimates have a ceiling. Real images would otherwise lead each subject's sources so far apart that
+        they no longer overlap with the template's.
+        """
+        assert self.prior.log_width_mean is not None
+        ceiling = _MOST_JITTER**2
+        centre, log_width = self.centre_variance, self.log_width_variance
+        return (
+            centre.detach()
+            if self.centre_jitter
+            else centre.clamp(max=ceiling * math.exp(self.prior.log_width_mean)),
+            log_width.detach() if self.log_width_jitter else log_width.clamp(max=ceiling),
+        )
+
     def forward(self, study: ImageStudy) -> None:
-        noise_sd = _sd(self.noise_variance, self.noise_sd)
+        noise_sd = (self.noise_variance.detach() if self.noise_sd else self.noise_variance).sqrt()
         centre_prior, log_width_prior, weight_prior = self.prior.distributions(noise_sd)
         if study.hierarchical:
             centre, log_width = self._sources(study, None, centre_prior, log_width_prior)
-            centre_prior = Normal(centre, _sd(self.centre_variance, self.centre_jitter))
-            log_width_prior = Normal(log_width, _sd(self.log_width_variance, self.log_width_jitter))
+            centre_sd, log_width_sd = (variance.sqrt() for variance in self.jitter_variances())
+            centre_prior, log_width_prior = Normal(centre, centre_sd), Normal(log_width, log_width_sd)
         for j, subject in study.plate():
             centre, log_width = self._sources(study, j, centre_prior, log_width_prior)
             sources = self.shape.images(subject.coordinates, centre, log_width)
@@ -83,8 +103,3 @@ def sample_sources(
     name = "{}" if j is None else f"subject_{{}}_{j}" if study.hierarchical else f"{{}}_{j}"
     with pyro.plate(name.format("sources"), n_sources, dim=-1):
         return pyro.sample(name.format("centre"), centre), pyro.sample(name.format("log_width"), log_width)
-
-
-def _sd(variance: Tensor, given: float | None) -> Tensor:
-    """The root of a variance, which is not learned if it follows from a `given` setting."""
-    return (variance if given is None else variance.detach()).sqrt()

@@ -30,6 +30,7 @@ def add_to(commands: Any) -> None:
         default="subject",
         help="centre voxels and scale the subject, z-score each voxel, or neither (%(default)s)",
     )
+    add("--jitter", type=float, metavar="MM", help="SD of subjects' centres around the template (estimated)")
     add("--init", choices=("greedy", "hotspot", "k-means"), help="where the sources start (greedy)")
     add("--image-batch", type=int, metavar="N", help="most images in one step of svi or bbvi")
     add("--location-batch", type=int, metavar="N", help="most voxels in one step of svi or bbvi")
@@ -37,7 +38,9 @@ def add_to(commands: Any) -> None:
 
 def _model(arguments: Namespace) -> Any:
     shape = {"blob": vz.models.Blob, "ellipsoid": vz.models.Ellipsoid}[arguments.shape]
-    return vz.models.TFA(arguments.k, shape=shape(), scaling=arguments.scaling)
+    return vz.models.TFA(
+        arguments.k, shape=shape(), centre_jitter=arguments.jitter, scaling=arguments.scaling
+    )
 
 
 def _data(arguments: Namespace) -> vz.Images:

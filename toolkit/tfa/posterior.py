@@ -51,10 +51,8 @@ def posterior(model: TFA, guide: TFAGuide, layout: ImageLayout, earlier: Fit | N
     if guide.template is None:
         return xr.Dataset(variables | own[0], coords)
     sources = _stacked([_sources(model, frame, q) for q in subjects])
-    jitter = {
-        "centre_jitter": float(model.centre_variance.sqrt()),
-        "log_width_jitter": float(model.log_width_variance.sqrt()),
-    }
+    centre_sd, log_width_sd = (float(variance.sqrt()) for variance in model.jitter_variances())
+    jitter = {"centre_jitter": centre_sd, "log_width_jitter": log_width_sd}
     variables |= {f"subject_{name}": values for name, values in sources.items()} | _stacked(own)
     return xr.Dataset({**variables, **jitter}, coords | {"subject": layout.subjects})
 
