@@ -1,162 +1,246 @@
-"""Collapsed variational Bayes: the order of the updates, and the two that join the layers."""
+"""Collapsed variational Bayes: starts, passes that never lower the ELBO, and trials of moves."""
 
-from typing import NamedTuple
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
-import torch
-from pyro.distributions import Beta
 from torch import Tensor
-from torch.distributions import kl_divergence
 
-from voxelzoo.guides.systems import SignalFactors, SystemFactors, SystemsGuide
-from voxelzoo.inference.closed_form import ClosedForm, State
+from voxelzoo.guides.systems import SystemFactors, SystemsGuide
+from voxelzoo.inference.closed_form import ClosedForm, LocalStep, State
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.subjects import Statistics
-from voxelzoo.inference.systems import hdp, signal
-from voxelzoo.inference.systems.signal import ReducedRuns, Regression
-from voxelzoo.inference.systems.start import start_profiles, start_signal
-from voxelzoo.models import EstimatedHRF, FunctionalSystems
-from voxelzoo.models.systems.data import RunStudy, SubjectRuns
+from voxelzoo.inference.subjects import Statistics, Subjects
+from voxelzoo.inference.systems import group, local, moves, start
+from voxelzoo.inference.systems.assignment import Group
+from voxelzoo.inference.systems.categories import CategoryMoves
+from voxelzoo.inference.systems.local import Reduced, Regrouping, SystemsLocal
+from voxelzoo.inference.systems.moves import Proposal
+from voxelzoo.inference.systems.reduced import reduce_series
+from voxelzoo.models import FunctionalSystems
+from voxelzoo.models.checks import require_choice, require_instance
+from voxelzoo.models.records import Record
+from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries, SystemsStudy
+from voxelzoo.models.systems.signal import RegressionLayer
 
-VBState = State[FunctionalSystems, SystemsGuide]
+_SEEDINGS = {"k-means": start.kmeans_labels, "restaurant": start.restaurant_labels}
+_PATIENCE = 8
+"""The most passes that a move gets to pay off."""
 
-
-class Shared(NamedTuple):
-    """The group's expectations: w (system,), and ⟨log φ⟩ and ⟨log(1 − φ)⟩ (system, condition)."""
-
-    alpha: float
-    weight: Tensor
-    log_active: Tensor
-    log_inactive: Tensor
-
-    def evidence(self, activation: Tensor) -> Tensor:
-        """⟨log p(x | z, φ)⟩. (system, location)"""
-        return (self.log_active - self.log_inactive) @ activation + self.log_inactive.sum(1, keepdim=True)
+_ROUNDING = 1e-8
+"""Nats per value in the data, within which two ELBOs count as the same."""
 
 
-class SystemStatistics(Statistics):
-    """Each system's expected tables, locations, and active locations for each condition."""
+class MoveSchedule(Record):
+    """When to try moves next.
 
-    tables: Tensor
-    members: Tensor
-    active: Tensor
+    Attributes:
+        tried: The ELBO at which every move last failed. It is infinite if none is to be tried.
+        wait: Passes to go, unless the ELBO flattens first.
+        failures: How many rounds in a row have failed.
+        favourite: The kind of move that last succeeded, which goes first.
+    """
+
+    tried: float = math.inf
+    wait: int = 2
+    failures: int = 0
+    favourite: int = 0
+
+
+class SystemsState(State[FunctionalSystems, SystemsGuide]):
+    """A state of `SystemsEngine`."""
+
+    schedule: MoveSchedule
 
 
 class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
-    """The closed-form engine of `FunctionalSystems`."""
+    """The closed-form engine of `FunctionalSystems`.
 
-    defaults = Settings(restarts=3, max_iter=500, tol=1e-7)
+    Args:
+        model: The model.
+        study: Its data.
+        seeding: How a sample of locations is first clustered: "k-means", or the paper's "restaurant".
+        moves: Whether to merge, delete and split systems and categories. The paper does not.
+    """
 
-    @staticmethod
-    def reduce(model: FunctionalSystems, study: RunStudy, subject: SubjectRuns) -> ReducedRuns:
-        assert isinstance(model.signal, EstimatedHRF)
-        return signal.reduce_runs(model.signal, subject, study.dtype)
+    defaults = Settings(restarts=2, max_iter=500, tol=1e-6)
+    trial = 8
 
-    def start(self, restart: int) -> VBState:
-        """Restarts seed different numbers of systems, since coordinate ascent cannot merge them."""
-        n_systems = self.model.max_systems
-        seeds = start_profiles(self.subjects, min(n_systems, (8, 12, 5, 20, 30)[restart % 5]))
-        profile = torch.cat([seeds, seeds.new_full((n_systems - len(seeds), seeds.shape[1]), 0.5)])
-        tables = 10 * (torch.arange(n_systems) < len(seeds)).to(profile)
-        members = tables.unsqueeze(-1) * 5
-        return self.extend(self.model, self._guide(tables, members * profile, members * (1 - profile)))
-
-    def extend(self, model: FunctionalSystems, guide: SystemsGuide) -> VBState:
-        return self.sweep(_first_step, model, guide)
-
-    def share(self, model: FunctionalSystems, guide: SystemsGuide) -> Shared:
-        log_active, log_inactive = (log.to(self.study.dtype) for log in hdp.expected_logs(guide.profile()))
-        return Shared(model.alpha, hdp.prior_weight(guide.stick(), model.alpha), log_active, log_inactive)
+    def __init__(
+        self, model: FunctionalSystems, study: SystemsStudy, *, seeding: str = "k-means", moves: bool = True
+    ) -> None:
+        require_choice("seeding", seeding, _SEEDINGS)
+        require_instance("moves", moves, bool)
+        super().__init__(model, study.replace(blanks=()))
+        self.seeding, self.moves = seeding, moves
 
     @staticmethod
-    def local_step(
-        shared: Shared, subject: ReducedRuns, local: SystemFactors
-    ) -> tuple[SystemFactors, Statistics]:
-        membership, activation = local.membership.T, local.activation.T
-        q = signal.update_nuisance(subject, local.signal, activation)
-        q = signal.update_hrf(subject, q, activation)
-        regression = signal.regression(subject, q)
-        activation = update_activation(shared, membership, activation, q, regression)
-        moments = regression.along(activation)
-        q = signal.update_noise(subject, signal.update_amplitude(subject, q, *moments), *moments)
-        membership = hdp.update_membership(
-            membership, shared.evidence(activation), shared.weight, shared.alpha
-        )
-        factors = SystemFactors(q).replace(membership=membership.T, activation=activation.T)
-        return factors, _statistics(shared, subject, factors, moments)
+    def reduce(
+        model: FunctionalSystems, study: SystemsStudy, subject: SubjectActivations | SubjectSeries
+    ) -> Reduced:
+        if isinstance(subject, SubjectSeries):
+            return reduce_series(model.signal, subject, study.dtype)
+        assert subject.values is not None
+        return local.CERTAIN * (2 * subject.values.to(study.dtype) - 1)
+
+    share = staticmethod(group.expectations)
+    local_step = staticmethod(local.local_step)
 
     @staticmethod
-    def measure(
-        shared: Shared, subject: ReducedRuns, factors: SystemFactors
-    ) -> tuple[SystemFactors, Statistics]:
-        moments = signal.regression(subject, factors.signal).along(factors.activation.T)
-        return factors, _statistics(shared, subject, factors, moments)
+    def measure(shared: Group, subject: Reduced, factors: SystemFactors) -> tuple[SystemsLocal, Statistics]:
+        own = local.from_factors(factors)
+        return own, local.measure(shared, subject, own)
 
-    def global_step(self, state: VBState) -> tuple[FunctionalSystems, SystemsGuide]:
-        total = state.statistics
-        inactive = (total.members.unsqueeze(-1) - total.active).clamp(min=0)
-        return state.model, self._guide(total.tables, total.active, inactive)
+    @staticmethod
+    def factors(shared: Group, subject: Reduced, own: SystemsLocal) -> SystemFactors:
+        return local.to_factors(own)
 
     def group_elbo(self, model: FunctionalSystems, guide: SystemsGuide) -> float:
-        stick_prior = Beta(*guide.stick_taken.new_tensor([1, model.gamma]))
-        profile_prior = Beta(*guide.stick_taken.new_tensor(model.profile_prior))
-        return -float(
-            kl_divergence(guide.stick(), stick_prior).sum()
-            + kl_divergence(guide.profile(), profile_prior).sum()
+        return float(group.group_elbo(model, guide))
+
+    def global_step(self, state: State) -> tuple[FunctionalSystems, SystemsGuide]:
+        guide = group.update_group(state.model, state.statistics, _category(state.guide))
+        if guide.categories is not None:
+            category = group.update_categories(guide, state.statistics)
+            guide = group.update_group(state.model, state.statistics, category)
+        return state.model, guide
+
+    def sweep(
+        self, step: LocalStep, model: FunctionalSystems, guide: SystemsGuide, before: Sequence | None = None
+    ) -> SystemsState:
+        return SystemsState(**super().sweep(step, model, guide, before).contents(), schedule=MoveSchedule())
+
+    def start(self, restart: int) -> SystemsState:
+        """Restarts alternate the paper's two orders of the first updates."""
+        amplitude_first, each = bool(restart % 2), max(2 * start.SAMPLE // len(self.subjects), 1)
+        samples = self.subjects.gather(partial(start.sample_evidence, amplitude_first, each))
+        samples.sort(key=lambda own: float(own.sum()))  # so that the subjects' order does not matter
+        evidence, labels = _SEEDINGS[self.seeding](self.model, samples)
+        total = start.tally(evidence, labels)
+        category = total.members.new_ones(evidence.shape[1]).diag() if self.model.cocluster else None
+        if self.moves:
+            rehearsal = self._rehearse(
+                group.update_group(self.model, total, category), evidence.T.contiguous()
+            )
+            total, category = rehearsal.statistics, _category(rehearsal.guide)
+        # The sample's evidence is rough, so its counts are held loosely.
+        guide = group.update_group(
+            self.model, total.replace(members=total.members / 4, active=total.active / 4), category
         )
+        return self._restless(self.extend(self.model, guide, amplitude_first))
 
-    def _guide(self, tables: Tensor, active: Tensor, inactive: Tensor) -> SystemsGuide:
-        """q(v) from table counts, and q(φ) = Beta(ω1 + active, ω2 + inactive)."""
-        taken, left = hdp.update_sticks(tables, self.model.gamma)
-        prior_active, prior_inactive = self.model.profile_prior
-        return SystemsGuide().replace(
-            stick_taken=taken,
-            stick_left=left,
-            profile_active=prior_active + active,
-            profile_inactive=prior_inactive + inactive,
-        )
+    def extend(
+        self, model: FunctionalSystems, guide: SystemsGuide, amplitude_first: bool = True
+    ) -> SystemsState:
+        weight = group.expectations(model, guide).weight[: group.systems_in_use(model, guide)]
+        change = _regrouping(model, (weight / weight.sum()).unsqueeze(-1))
+        return self.sweep(partial(start.first_step, amplitude_first, change), model, guide)
+
+    def adopt(self, model: FunctionalSystems, guide: SystemsGuide) -> SystemsState:
+        return self._restless(super().adopt(model, guide))
+
+    def step(self, state: State) -> SystemsState:
+        assert isinstance(state, SystemsState)
+        after, schedule = self._ascend(state), state.schedule
+        after = after.replace(schedule=schedule.replace(wait=schedule.wait - 1))
+        due = schedule.wait <= 1 or after.elbo - state.elbo < self.defaults.tol * state.statistics.size
+        return self._move(after) if due and self._untried(after) else after
+
+    def held_step(self, state: State) -> State:
+        return self._ascend(state, held=True)
+
+    def converged(self, state: State, elbos: Sequence[float], tol: float) -> bool:
+        return super().converged(state, elbos, tol) and not self._untried(state)
+
+    def _rehearse(self, guide: SystemsGuide, evidence: Tensor) -> SystemsState:
+        """Find the number of systems where that is cheap: on a sample, with the signal layer held."""
+        pilot = copy.copy(self)
+        pilot.subjects, pilot.defaults = Subjects([evidence], Tensor.detach), self.defaults.replace(tol=1e-4)
+        state = pilot._restless(pilot.extend(self.model, guide))
+        for _ in range(60):
+            before, state = state, pilot.step(state)
+            if pilot.converged(state, [before.elbo, state.elbo], pilot.defaults.tol):
+                break
+        return state
+
+    def _restless(self, state: State) -> SystemsState:
+        assert isinstance(state, SystemsState)
+        return state.replace(schedule=MoveSchedule(tried=-math.inf)) if self.moves else state
+
+    def _untried(self, state: State) -> bool:
+        """Whether the fit has come far enough since the last failed round for moves to have a new chance."""
+        assert isinstance(state, SystemsState)
+        return state.elbo - state.schedule.tried > 30 * self.defaults.tol * state.statistics.size
+
+    def _ascend(self, state: State, held: bool = False) -> SystemsState:
+        """One pass. Moving all of q(z) at once is no exact step, so it is shortened if it does harm."""
+        assert isinstance(state, SystemsState)
+        model, guide = (state.model, state.guide) if held else self.global_step(state)
+        for pace in (1, 0.5, 0):
+            after = self.sweep(partial(local.local_step, pace=pace), model, guide, state.locals)
+            if not after.elbo < state.elbo:
+                return after
+            if state.elbo - after.elbo < _ROUNDING * state.statistics.size:
+                break
+        return state
+
+    def _move(self, state: SystemsState) -> SystemsState:
+        """The first proposal that overtakes as many plain passes, or else the last of those passes."""
+        race, schedule = _Race(state, self._ascend), state.schedule
+        for kind, proposal in self._proposals(state):
+            if winner := race.run(self._proposed(state, proposal)):
+                return winner.replace(schedule=MoveSchedule(tried=-math.inf, favourite=kind))
+        tidied = (race.run(self._proposed(state, proposal)) for proposal in moves.tidying(state.statistics))
+        after, failures = next(tidied, None) or race.plain, schedule.failures + 1
+        return after.replace(schedule=MoveSchedule(after.elbo, 8 * 2**failures, failures, schedule.favourite))
+
+    def _proposed(self, state: SystemsState, proposal: Proposal) -> SystemsState:
+        category = _category(state.guide) if proposal.category is None else proposal.category
+        guide = group.update_group(state.model, proposal.total, category)
+        change = None if proposal.origin is None else _regrouping(state.model, proposal.origin)
+        return self.sweep(partial(local.local_step, change=change), state.model, guide, state.locals)
+
+    def _proposals(self, state: SystemsState) -> Iterator[tuple[int, Proposal]]:
+        total, moments = state.statistics, self.subjects.sweep(moves.moments, state.locals)[1]
+        kinds = [
+            moves.merges(total, moments.overlap),
+            moves.deletions(total),
+            moves.splits(total, moments.scatter, state.model.max_systems),
+        ]
+        if (category := _category(state.guide)) is not None:
+            categories = CategoryMoves(state.model, total, category)
+            kinds += [categories.merges(), categories.deletions(), categories.splits()]
+        for turn in range(len(kinds)):
+            kind = (state.schedule.favourite + turn) % len(kinds)
+            yield from ((kind, proposal) for proposal in kinds[kind])
 
 
-def update_activation(
-    shared: Shared, membership: Tensor, activation: Tensor, q: SignalFactors, regression: Regression
-) -> Tensor:
-    """logit q(x_s) = ⟨logit φ_zs⟩ + ⟨λ⟩⟨a⟩ r_s − ½⟨λ⟩⟨a²⟩(G_ss + 2 Σ_{s'≠s} G_ss' ⟨x_s'⟩)
+class _Race:
+    """Rivals against plain passes from one state, so that no move gets credit for gains due anyway."""
 
-    Conditions take turns, since they compete for the same signal. All locations move at once.
-    """
-    gain, square_gain = signal.gains(q)
-    own = regression.gram.diagonal()
-    alone = (gain * regression.projection - torch.outer(own / 2, square_gain)).to(activation)
-    alone += (shared.log_active - shared.log_inactive).T @ membership
-    overlap, square_gain = (regression.gram - own.diag()).to(activation), square_gain.to(activation)
-    activation = activation.clone(memory_format=torch.contiguous_format)
-    for s in range(len(activation)):
-        activation[s] = (alone[s] - square_gain * (overlap[s] @ activation)).clamp_(min=-40).sigmoid_()
-    return activation
+    def __init__(self, state: SystemsState, ascend: Callable[[SystemsState], SystemsState]) -> None:
+        self.plain, self.ascend, self.elbos = state, ascend, list[float]()
 
-
-def _first_step(shared: Shared, runs: ReducedRuns, local: None) -> tuple[SystemFactors, Statistics]:
-    q, activation = start_signal(runs)
-    membership = hdp.normalised(
-        shared.evidence(activation) + shared.weight.log().to(activation).unsqueeze(-1)
-    )
-    return SystemsEngine.measure(
-        shared, runs, SystemFactors(q).replace(membership=membership.T, activation=activation.T)
-    )
+    def run(self, rival: SystemsState) -> SystemsState | None:
+        """The rival once it leads, or None once it gains too slowly to catch up."""
+        behind = math.inf
+        for passes in range(_PATIENCE):
+            if passes == len(self.elbos):
+                self.plain = self.ascend(self.plain)
+                self.elbos.append(self.plain.elbo)
+            before, behind = behind, self.elbos[passes] - rival.elbo
+            if behind < -_ROUNDING * rival.statistics.size:
+                return rival
+            if passes + 1 == _PATIENCE or behind > 4 * (before - behind):
+                break
+            rival = self.ascend(rival)
+        return None
 
 
-def _statistics(
-    shared: Shared, runs: ReducedRuns, factors: SystemFactors, moments: tuple[Tensor, Tensor]
-) -> SystemStatistics:
-    membership, activation = factors.membership.T, factors.activation.T
-    elbo = (
-        hdp.label_elbo(membership, shared.evidence(activation), shared.weight, shared.alpha)
-        + (torch.special.entr(activation) + torch.special.entr(1 - activation)).sum(dtype=torch.float64)
-        + signal.signal_elbo(runs, factors.signal, *moments)
-    )
-    return SystemStatistics(
-        elbo=float(elbo),
-        size=runs.n_times * membership.shape[1],
-        tables=hdp.tables(membership, shared.weight),
-        members=membership.sum(1, dtype=torch.float64),
-        active=membership.double() @ activation.double().T,
-    )
+def _regrouping(model: FunctionalSystems, origin: Tensor) -> Regrouping:
+    """Observed activations leave nothing for a structured guide to do."""
+    return Regrouping(origin, model.guide == "structured" and isinstance(model.signal, RegressionLayer))
+
+
+def _category(guide: SystemsGuide) -> Tensor | None:
+    return None if guide.categories is None else guide.categories.membership

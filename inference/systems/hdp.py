@@ -5,6 +5,7 @@ convex in log π_k, so putting w_k = exp⟨log απ_k⟩ in place of απ_k give
 paper's auxiliary table counts. Memberships are (system, location).
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from pyro.distributions import Beta
 from torch import Tensor
 from torch.nn.functional import pad
 
+from voxelzoo.guides.systems import StickFactors
 from voxelzoo.models.systems.urn import log_rising
 
 
@@ -33,10 +35,10 @@ def counts(membership: Tensor) -> Counts:
     return Counts(occupied, given, ((variance + mean**2) / safe - given**2).clamp(min=0))
 
 
-def prior_weight(stick: Beta, alpha: float) -> Tensor:
-    """w = exp⟨log απ⟩. (system,)"""
+def log_weights(stick: Beta) -> Tensor:
+    """⟨log π⟩ of a stick-breaking prior. (stick,) to (stick + 1,)"""
     taken, left = expected_logs(stick)
-    return (alpha * (pad(taken, (0, 1)) + pad(left.cumsum(0), (1, 0))).exp()).clamp(min=1e-100)
+    return pad(taken, (0, 1)) + pad(left.cumsum(0), (1, 0))
 
 
 def expected_logs(beta: Beta) -> tuple[Tensor, Tensor]:
@@ -45,46 +47,41 @@ def expected_logs(beta: Beta) -> tuple[Tensor, Tensor]:
     return beta.concentration1.digamma() - total, beta.concentration0.digamma() - total
 
 
-def label_elbo(membership: Tensor, evidence: Tensor, weight: Tensor, alpha: float) -> Tensor:
-    """The bound's terms in z: ⟨log p(z)⟩ to second order in the counts, the evidence, and the entropy."""
-    n, total = counts(membership), weight.new_tensor(alpha)
-    prior = n.occupied * (log_rising(weight, n.mean) + n.variance * (weight + n.mean).polygamma(1) / 2)
-    rest = (membership * evidence + torch.special.entr(membership)).sum(dtype=torch.float64)
-    return prior.sum() - log_rising(total, total.new_tensor(membership.shape[1])) + rest
+def expected_log_prior(n: Counts, weight: Tensor, alpha: float, n_locations: int) -> Tensor:
+    """The bound on ⟨log p(z | π)⟩, to second order in the counts."""
+    by_system = n.occupied * (log_rising(weight, n.mean) + n.variance * (weight + n.mean).polygamma(1) / 2)
+    return by_system.sum() - (math.lgamma(alpha + n_locations) - math.lgamma(alpha))
 
 
-def tables(membership: Tensor, weight: Tensor) -> Tensor:
+def tables(n: Counts, weight: Tensor) -> Tensor:
     """⟨t⟩ = w P(n > 0) [ψ(w + E⁺) − ψ(w) + ½ V⁺ ψ″(w + E⁺)], the slope of the bound in log w."""
-    n = counts(membership)
     shifted = weight + n.mean
     return (
         weight * n.occupied * (shifted.digamma() - weight.digamma() + n.variance * shifted.polygamma(2) / 2)
     )
 
 
-def update_membership(membership: Tensor, evidence: Tensor, weight: Tensor, alpha: float) -> Tensor:
-    """log q ∝ log(w + ⟨n⟩) − Var[n]/(2(w + ⟨n⟩)²) + evidence, where n counts the other locations.
-
-    Moving all locations at once is not an exact coordinate step, so it is shortened until the bound holds.
-    """
+def label_prior(membership: Tensor, weight: Tensor) -> Tensor:
+    """⟨log(w + n)⟩ ≈ log(w + ⟨n⟩) − Var[n]/(2(w + ⟨n⟩)²), where n counts the subject's other locations."""
     own_variance = membership * (1 - membership)
     others = (membership.sum(1, keepdim=True) - membership).clamp(min=0)
     variance = (own_variance.sum(1, keepdim=True) - own_variance).clamp(min=0).minimum(others)
     size = (weight.to(others).unsqueeze(-1) + others).clamp(min=1e-15)
-    target = normalised(size.log() - variance / (2 * size**2) + evidence)
-    before = label_elbo(membership, evidence, weight, alpha)
-    for fraction in (1, 1 / 2, 1 / 4, 1 / 8):
-        proposal = membership.lerp(target, fraction)
-        if label_elbo(proposal, evidence, weight, alpha) >= before:
-            return proposal
-    return membership
+    return size.log() - variance / (2 * size**2)
+
+
+def entropy(probability: Tensor) -> Tensor:
+    """−Σ p log p over all entries."""
+    return -(probability * probability.clamp(min=1e-30).log()).sum(dtype=torch.float64)
 
 
 def normalised(logits: Tensor) -> Tensor:
     """A softmax over the first axis that makes no denormal floats, which are slow."""
-    return (logits - logits.amax(0)).clamp(min=-40).softmax(0)
+    return (logits - logits.amax(0)).clamp(min=-30).softmax(0)
 
 
-def update_sticks(table_total: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
-    """v_k ~ Beta(1 + Σ_j ⟨t_jk⟩, γ + Σ_j Σ_{k' > k} ⟨t_jk'⟩)"""
-    return 1 + table_total[:-1], gamma + table_total.flip(0).cumsum(0).flip(0)[1:]
+def update_sticks(count: Tensor, concentration: float) -> StickFactors:
+    """v_k ~ Beta(1 + count_k, γ + Σ_{k' > k} count_k'), from tables of systems or sizes of categories."""
+    return StickFactors().replace(
+        taken=1 + count[:-1], left=concentration + count.flip(0).cumsum(0).flip(0)[1:]
+    )

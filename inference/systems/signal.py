@@ -1,177 +1,198 @@
-"""Coordinate updates of the signal layer: amplitudes a, nuisance e, noise precisions λ and the HRF h.
-
-Time series are reduced once, and no update touches time again. Activations are (condition, location).
-"""
+"""Coordinate updates of the signal layer: amplitudes a, nuisance e, noise precisions λ and the HRF h."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from pyro.distributions import Gamma, MultivariateNormal, Normal
+from pyro.distributions import Gamma, Normal
 from torch import Tensor
 from torch.distributions import kl_divergence
 
-from voxelzoo.guides.systems import SignalFactors
+from voxelzoo.guides.systems import HRFFactors, SignalFactors
+from voxelzoo.inference.systems.assignment import Assignment, Field
+from voxelzoo.inference.systems.reduced import ReducedSeries
 from voxelzoo.models.distributions import PositiveNormal
-from voxelzoo.models.systems.data import SignalPrior, SubjectRuns
-from voxelzoo.models.systems.signal import EstimatedHRF
-
-
-class ReducedRuns(NamedTuple):
-    """The products of a subject's design Ξ, nuisance F and data y. Only the largest is not float64.
-
-    Attributes:
-        gram: ΞᵀΞ. (condition, condition, lag, lag)
-        design_data: Ξᵀ(y − FFᵀy). (condition, lag, location)
-        design_nuisance: ΞᵀF. (condition, lag, regressor)
-        nuisance_data: Fᵀy. (regressor, location)
-        unexplained: yᵀy − ‖Fᵀy‖². (location,)
-    """
-
-    gram: Tensor
-    design_data: Tensor
-    design_nuisance: Tensor
-    nuisance_data: Tensor
-    unexplained: Tensor
-    n_times: int
-    prior: SignalPrior
-    hrf_prior: MultivariateNormal
-
-
-def reduce_runs(layer: EstimatedHRF, subject: SubjectRuns, dtype: torch.dtype) -> ReducedRuns:
-    """The one pass over time. Ξᵀy is taken after removing F from y, so that a baseline costs no digits."""
-    assert subject.values is not None
-    design, nuisance, values = subject.design.double(), subject.nuisance.double(), subject.values.double()
-    nuisance_data = nuisance.T @ values
-    cleaned = values - nuisance @ nuisance_data
-    return ReducedRuns(
-        gram=torch.einsum("tsl,tum->sulm", design, design).contiguous(),
-        design_data=torch.tensordot(design.to(dtype), cleaned.to(dtype), dims=([0], [0])),
-        design_nuisance=torch.tensordot(design, nuisance, dims=([0], [0])),
-        nuisance_data=nuisance_data,
-        unexplained=cleaned.square().sum(0),
-        n_times=len(design),
-        prior=subject.prior.to(torch.float64),
-        hrf_prior=MultivariateNormal(
-            layer.canonical().to(design), precision_matrix=layer.precision().to(design)
-        ),
-    )
 
 
 class Regression(NamedTuple):
-    """The regression of each location on the conditions, averaged over q(h) and q(e).
+    """The regression of each location on the conditions, averaged over q(h).
 
     Attributes:
-        gram: G = tr(⟨h hᵀ⟩ Ξ_sᵀ Ξ_s'). (condition, condition)
-        projection: r = ⟨h⟩ᵀ Ξ_sᵀ (y − F⟨e⟩). (condition, location)
+        gram: G = tr(⟨h hᵀ⟩ Ξ_sᵀ Ξ_s'). (session, condition, condition)
+        projection: ⟨h⟩ᵀ Ξ_sᵀ (y − FFᵀy), in the study's dtype. (session, condition, location)
+        leak: ⟨h⟩ᵀ Ξ_sᵀ F. (condition, regressor)
     """
 
     gram: Tensor
     projection: Tensor
-
-    def along(self, activation: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ ⟨x_s⟩ r_s and Q = Σ G_ss' ⟨x_s x_s'⟩. Both (location,)."""
-        x = activation.double()
-        return (x * self.projection).sum(0), (x * (self.gram @ x)).sum(0) + self.gram.diagonal() @ (
-            x * (1 - x)
-        )
+    leak: Tensor
 
 
-def regression(runs: ReducedRuns, q: SignalFactors) -> Regression:
-    """G and r for the current factors."""
-    mean, root = q.hrf_mean, q.hrf_root()
-    gram = torch.tensordot(runs.gram, torch.outer(mean, mean) + root @ root.T)
-    cleaned = (mean.to(runs.design_data.dtype).expand(len(gram), 1, -1) @ runs.design_data).squeeze(1)
-    return Regression(gram, cleaned + (mean @ runs.design_nuisance) @ _nuisance_error(runs, q))
+class Response(NamedTuple):
+    """The moments of each location's response at an amplitude of 1, b = Σ_s x_s Ξ_s h.
+
+    Attributes:
+        along_data: ⟨b⟩ᵀ(y − FFᵀy). (session, location)
+        along_nuisance: Fᵀ⟨b⟩. (regressor, location)
+        square: Q = ⟨bᵀb⟩. (session, location)
+    """
+
+    along_data: Tensor
+    along_nuisance: Tensor
+    square: Tensor
 
 
-def gains(q: SignalFactors) -> tuple[Tensor, Tensor]:
-    """⟨λ⟩⟨a⟩ and ⟨λ⟩⟨a²⟩, which multiply r and G wherever they appear."""
-    precision, (mean, square) = q.noise_shape / q.noise_rate, _amplitude_moments(q)
-    return precision * mean, precision * square
+def regression(series: ReducedSeries, hrf: HRFFactors | None) -> Regression:
+    """The regression under q(h), or under the subject's rough HRF if there is none."""
+    mean = series.rough_hrf if hrf is None else hrf.mean
+    second = torch.outer(mean, mean) + (0 if hrf is None else hrf.distribution().covariance_matrix)
+    (n_sessions, n_locations), n_conditions = series.unexplained.shape, len(series.design_nuisance)
+    gram = mean.new_zeros(n_sessions, n_conditions, n_conditions)
+    projection = series.sessions[0].design_data.new_zeros(n_sessions, n_conditions, n_locations)
+    for m, (own, products, design_data) in enumerate(series.sessions):
+        gram[m, own.unsqueeze(-1), own] = products.flatten(2) @ second.flatten()
+        projection[m, own] = (mean.to(design_data).expand(len(own), 1, -1) @ design_data).squeeze(1)
+    return Regression(gram, projection, mean @ series.design_nuisance)
 
 
-def update_amplitude(runs: ReducedRuns, q: SignalFactors, linear: Tensor, quadratic: Tensor) -> SignalFactors:
-    """ρ = 1/σa + ⟨λ⟩Q and η = (μa/σa + ⟨λ⟩ Σ ⟨x_s⟩ r_s)/ρ"""
-    noise, prior = q.noise_shape / q.noise_rate, runs.prior
-    precision = prior.amplitude_scale**-2 + noise * quadratic
-    loc = (prior.amplitude_loc / prior.amplitude_scale**2 + noise * linear) / precision
-    return q.replace(amplitude_loc=loc, amplitude_scale=precision.rsqrt())
+def field(series: ReducedSeries, q: SignalFactors, regression: Regression) -> Field:
+    """The likelihood's terms in x: Σ_sessions ⟨λ⟩⟨a⟩ r_s − ½⟨λ⟩⟨a²⟩ G_ss, with r = ⟨h⟩ᵀΞᵀ(y − F⟨e⟩)."""
+    gain, square_gain = _gains(q)
+    own, like = regression.gram.diagonal(0, 1, 2), regression.projection
+    left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
+    linear = torch.cat([regression.leak, -own.T / 2], 1).to(like) @ torch.cat([left_over, square_gain]).to(
+        like
+    )
+    for session_gain, projection in zip(gain.to(like), regression.projection, strict=True):
+        linear = linear.addcmul(session_gain, projection)
+    return Field(linear, (regression.gram - own.diag_embed()).to(like), square_gain.to(like))
 
 
-def update_noise(runs: ReducedRuns, q: SignalFactors, linear: Tensor, quadratic: Tensor) -> SignalFactors:
-    """Shape κ + T/2 and rate θ + R/2"""
-    rate = runs.prior.noise_rate + _squared_error(runs, q, linear, quadratic) / 2
-    return q.replace(
-        noise_shape=torch.zeros_like(rate) + runs.prior.noise_shape + runs.n_times / 2, noise_rate=rate
+def response(regression: Regression, activation: Tensor, crosstalk: Tensor) -> Response:
+    """From ⟨x⟩ (condition, location), and Σ_{s≠s'} G_ss' ⟨x_s x_s'⟩ (session, location)."""
+    own = regression.gram.diagonal(0, 1, 2).to(activation) @ activation
+    return Response(
+        (regression.projection * activation).sum(1).double(),
+        (regression.leak.T.to(activation) @ activation).double(),
+        own.double() + crosstalk,
     )
 
 
-def update_nuisance(runs: ReducedRuns, q: SignalFactors, activation: Tensor) -> SignalFactors:
-    """Precision 1/σe + ⟨λ⟩, and mean (μe/σe + ⟨λ⟩ Fᵀ(y − ⟨a⟩ Σ ⟨x_s⟩ Ξ_s ⟨h⟩)) / precision"""
-    noise, prior = (q.noise_shape / q.noise_rate).unsqueeze(-1), runs.prior
-    response = (activation * _amplitude_moments(q)[0]).T @ (q.hrf_mean @ runs.design_nuisance)
+def update_amplitude(series: ReducedSeries, q: SignalFactors, response: Response) -> SignalFactors:
+    """ρ = 1/σa + ⟨λ⟩Q and η = (μa/σa + ⟨λ⟩ Σ ⟨x_s⟩ r_s)/ρ, at the q(e) that is best for the result.
+
+    A response's mean trades off against the baseline, so q(a) and q(e) would creep if they took turns.
+    With ⟨e⟩ eliminated, η = η₀ + slope · ⟨a⟩(η), which Newton's method solves from below.
+    """
+    noise, prior, leak = q.noise_precision(), series.prior, response.along_nuisance
+    shrinkage = 1 / (1 + prior.nuisance_sd**2 * (series.owner.T @ noise))
+    precision = prior.amplitude_scale**-2 + noise * response.square
+    linear = response.along_data + series.owner @ (
+        shrinkage * leak * (series.nuisance_data - prior.nuisance_mean)
+    )
+    base = (prior.amplitude_loc / prior.amplitude_scale**2 + noise * linear) / precision
+    slope = (noise * (series.owner @ ((1 - shrinkage) * leak**2)) / precision).clamp(max=1 - 1e-6)
+    loc, scale = torch.where(base > 0, base / (1 - slope), base), precision.rsqrt()
+    for _ in range(3):
+        amplitude = PositiveNormal(loc, scale, validate_args=False)
+        loc = loc + (base + slope * amplitude.mean - loc) / (1 - slope * precision * amplitude.variance)
+    return update_nuisance(series, q.replace(amplitude_loc=loc, amplitude_scale=scale), response)
+
+
+def update_nuisance(series: ReducedSeries, q: SignalFactors, response: Response) -> SignalFactors:
+    """Precision 1/σe + ⟨λ⟩, and mean (μe/σe + ⟨λ⟩ Fᵀ(y − ⟨a⟩⟨b⟩)) / precision"""
+    noise, prior = series.owner.T @ q.noise_precision(), series.prior
+    residual = series.nuisance_data - (series.owner.T @ q.amplitude().mean) * response.along_nuisance
     precision = prior.nuisance_sd**-2 + noise
-    mean = (
-        prior.nuisance_mean / prior.nuisance_sd**2 + noise * (runs.nuisance_data.T - response)
-    ) / precision
+    mean = (prior.nuisance_mean / prior.nuisance_sd**2 + noise * residual) / precision
     return q.replace(nuisance_mean=mean, nuisance_sd=precision.rsqrt())
 
 
-def update_hrf(runs: ReducedRuns, q: SignalFactors, activation: Tensor) -> SignalFactors:
+def update_noise(series: ReducedSeries, q: SignalFactors, response: Response) -> SignalFactors:
+    """Shape κ + T/2 and rate θ + R/2"""
+    rate = series.prior.noise_rate + _squared_error(series, q, response).clamp(min=0) / 2
+    shape = torch.zeros_like(rate) + series.prior.noise_shape + series.n_times / 2
+    return q.replace(noise_shape=shape, noise_rate=rate)
+
+
+def update_hrf(series: ReducedSeries, q: SignalFactors, assignment: Assignment) -> SignalFactors:
     """Precision Λ + Σ ⟨λ⟩⟨a²⟩⟨x_s x_s'⟩ Ξ_sᵀΞ_s', and linear term Λh̄ + Σ ⟨λ⟩⟨a⟩⟨x_s⟩ Ξ_sᵀ(y − F⟨e⟩)"""
-    x, (gain, square_gain), prior = activation.double(), gains(q), runs.hrf_prior
-    pairs = (x * square_gain) @ x.T + ((x * (1 - x)) @ square_gain).diag()
-    weighted = x * gain
-    linear = (runs.design_data @ weighted.to(runs.design_data.dtype).unsqueeze(-1)).sum(
-        (0, 2), dtype=torch.float64
-    )
-    linear += torch.einsum("sld,sd->l", runs.design_nuisance, weighted @ _nuisance_error(runs, q).T)
-    precision = prior.precision_matrix + torch.tensordot(pairs, runs.gram)
+    assert series.hrf_prior is not None
+    (gain, square_gain), x, prior = _gains(q), assignment.mean, series.hrf_prior
+    left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
+    precision, linear = prior.precision_matrix, prior.precision_matrix @ prior.mean
+    linear = linear + torch.einsum("sld,sd->l", series.design_nuisance, (x @ left_over.T.to(x)).double())
+    for m, (own, gram, design_data) in enumerate(series.sessions):
+        pairs = assignment.pairs(square_gain[m].to(x))[own][:, own]
+        precision = precision + torch.tensordot(pairs.double(), gram)
+        weighted = x[own] * gain[m].to(x)
+        linear = linear + (weighted.unsqueeze(1) @ design_data.mT).sum((0, 1), dtype=torch.float64)
     covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
-    return with_hrf(q, covariance @ (prior.precision_matrix @ prior.mean + linear), covariance)
+    return q.replace(hrf=hrf_factors(covariance @ linear, covariance))
 
 
-def with_hrf(q: SignalFactors, mean: Tensor, covariance: Tensor) -> SignalFactors:
-    """A copy in which q(h) has these moments."""
+def hrf_factors(mean: Tensor, covariance: Tensor) -> HRFFactors:
+    """The q(h) with these moments."""
     sd = covariance.diagonal().sqrt()
+    return HRFFactors().replace(mean=mean, sd=sd, correlation=torch.linalg.cholesky(covariance) / sd[:, None])
+
+
+def update_scale(series: ReducedSeries, q: SignalFactors) -> SignalFactors:
+    """Multiply a by c and divide h by it, which leaves the likelihood as it is.
+
+    The priors and entropies come to −A c²/2 + B c + N log c + D/c − E/(2c²), whose slope is a quartic.
+    """
+    assert series.hrf_prior is not None and q.hrf is not None
+    prior, hrf, stiffness = series.prior, q.hrf.distribution(), series.hrf_prior.precision_matrix
+    mean, square = (moment / prior.amplitude_scale**2 for moment in _amplitude_moments(q))
+    a, b, n = float(square.sum()), float((prior.amplitude_loc * mean).sum()), mean.numel() - len(hrf.mean)
+    d = float(series.hrf_prior.mean @ stiffness @ hrf.mean)
+    e = float(hrf.mean @ stiffness @ hrf.mean + (stiffness * hrf.covariance_matrix).sum())
+    if not math.isfinite(a + e):
+        return q
+    c = max(
+        (float(root) for root in np.roots([-a, b, n, -d, e]).real if root > 0),
+        key=lambda c: -a * c**2 / 2 + b * c + n * math.log(c) + d / c - e / (2 * c**2),
+    )
     return q.replace(
-        hrf_mean=mean, hrf_sd=sd, hrf_correlation=torch.linalg.cholesky(covariance) / sd.unsqueeze(-1)
+        hrf=q.hrf.replace(mean=q.hrf.mean / c, sd=q.hrf.sd / c),
+        amplitude_loc=c * q.amplitude_loc,
+        amplitude_scale=c * q.amplitude_scale,
     )
 
 
-def signal_elbo(runs: ReducedRuns, q: SignalFactors, linear: Tensor, quadratic: Tensor) -> Tensor:
+def signal_elbo(series: ReducedSeries, q: SignalFactors, response: Response) -> Tensor:
     """⟨log p(y | x, a, e, λ, h)⟩, less the divergence of each of the layer's factors from its prior."""
-    prior, noise = runs.prior, Gamma(q.noise_shape, q.noise_rate, validate_args=False)
+    prior, noise = series.prior, Gamma(q.noise_shape, q.noise_rate, validate_args=False)
     log_precision = q.noise_shape.digamma() - q.noise_rate.log() - math.log(2 * math.pi)
-    likelihood = (runs.n_times * log_precision - noise.mean * _squared_error(runs, q, linear, quadratic)) / 2
-    amplitude, amplitude_prior = _amplitude(q), PositiveNormal(prior.amplitude_loc, prior.amplitude_scale)
+    likelihood = (series.n_times * log_precision - noise.mean * _squared_error(series, q, response)) / 2
+    amplitude, hrf_prior = q.amplitude(), series.hrf_prior
+    amplitude_prior = PositiveNormal(prior.amplitude_loc, prior.amplitude_scale, validate_args=False)
     nuisance = Normal(q.nuisance_mean, q.nuisance_sd, validate_args=False)
-    hrf = MultivariateNormal(q.hrf_mean, scale_tril=q.hrf_root(), validate_args=False)
     return (
         likelihood.sum()
         + (amplitude_prior.expected_log_prob(amplitude.mean, amplitude.variance) + amplitude.entropy()).sum()
-        - kl_divergence(nuisance, Normal(prior.nuisance_mean, prior.nuisance_sd)).sum()
-        - kl_divergence(noise, Gamma(prior.noise_shape, prior.noise_rate)).sum()
-        - kl_divergence(hrf, runs.hrf_prior)
+        - kl_divergence(nuisance, Normal(prior.nuisance_mean, prior.nuisance_sd, validate_args=False)).sum()
+        - kl_divergence(noise, Gamma(prior.noise_shape, prior.noise_rate, validate_args=False)).sum()
+        - (kl_divergence(q.hrf.distribution(), hrf_prior) if q.hrf and hrf_prior else 0)
     )
 
 
-def _squared_error(runs: ReducedRuns, q: SignalFactors, linear: Tensor, quadratic: Tensor) -> Tensor:
-    """R = ⟨‖y − F e − a Σ x_s Ξ_s h‖²⟩"""
-    mean, square = _amplitude_moments(q)
-    baseline = runs.unexplained + _nuisance_error(runs, q).square().sum(0) + q.nuisance_sd.square().sum(1)
-    return baseline - 2 * mean * linear + square * quadratic
+def _squared_error(series: ReducedSeries, q: SignalFactors, response: Response) -> Tensor:
+    """R = ⟨‖y − F e − a b‖²⟩. (session, location)"""
+    (mean, square), left_over = _amplitude_moments(q), series.nuisance_data - q.nuisance_mean
+    baseline = series.unexplained + series.owner @ (left_over**2 + q.nuisance_sd**2)
+    linear = response.along_data + series.owner @ (left_over * response.along_nuisance)
+    return baseline - 2 * mean * linear + square * response.square
 
 
-def _nuisance_error(runs: ReducedRuns, q: SignalFactors) -> Tensor:
-    return runs.nuisance_data - q.nuisance_mean.T
-
-
-def _amplitude(q: SignalFactors) -> PositiveNormal:
-    return PositiveNormal(q.amplitude_loc, q.amplitude_scale, validate_args=False)
+def _gains(q: SignalFactors) -> tuple[Tensor, Tensor]:
+    """⟨λ⟩⟨a⟩ and ⟨λ⟩⟨a²⟩, which multiply r and G wherever they appear."""
+    precision, (mean, square) = q.noise_precision(), _amplitude_moments(q)
+    return precision * mean, precision * square
 
 
 def _amplitude_moments(q: SignalFactors) -> tuple[Tensor, Tensor]:
-    amplitude = _amplitude(q)
+    amplitude = q.amplitude()
     return amplitude.mean, amplitude.variance + amplitude.mean**2

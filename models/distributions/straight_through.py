@@ -1,8 +1,8 @@
-"""Bernoulli draws that carry a gradient."""
+"""Discrete draws that carry a gradient."""
 
 from collections.abc import Sequence
 
-from pyro.distributions import Bernoulli
+from pyro.distributions import Bernoulli, OneHotCategorical
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -23,3 +23,15 @@ class StraightThroughBernoulli(Bernoulli):
         # The path through the draw already gives the entropy's gradient; the score would only add noise.
         logits = self.logits.detach()
         return value * logits - softplus(logits)
+
+
+class StraightThroughOneHot(OneHotCategorical):
+    """The same for a one-hot choice, in whose entries the model's log density must be linear."""
+
+    has_rsample = True
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.sample(sample_shape) + (self.probs - self.probs.detach())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return (value * self.logits.detach()).sum(-1)

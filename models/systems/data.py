@@ -1,4 +1,8 @@
-"""Time series and their designs as tensors."""
+"""Responses and their designs as tensors."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Self
 
 from torch import Tensor
 
@@ -10,9 +14,9 @@ class SignalPrior(Record):
     """One subject's priors on amplitudes a, nuisance coefficients e and noise precisions λ.
 
     Attributes:
-        amplitude_loc: a ~ PositiveNormal(amplitude_loc, amplitude_scale).
+        amplitude_loc: a ~ PositiveNormal(amplitude_loc, amplitude_scale). Both (session,).
         nuisance_mean: e ~ Normal(nuisance_mean, nuisance_sd). Both (regressor,).
-        noise_shape: λ ~ Gamma(noise_shape, noise_rate).
+        noise_shape: λ ~ Gamma(noise_shape, noise_rate). Both (session,).
     """
 
     amplitude_loc: Tensor
@@ -23,21 +27,60 @@ class SignalPrior(Record):
     noise_rate: Tensor
 
 
-class SubjectRuns(Subject):
-    """One subject's runs, end to end. `values` is (time, location).
+class SparseDesign(Record):
+    """Ξ (time, condition, lag), which turns an HRF into each condition's regressor, by its nonzero entries.
 
-    Attributes:
-        design: Ξ, which turns an HRF into each condition's regressor. (time, condition, lag)
-        nuisance: F, with orthonormal columns. (time, regressor)
+    A fixed design has one lag, and its HRF is the number 1.
     """
 
-    design: Tensor
-    nuisance: Tensor
-    prior: SignalPrior
+    shape: tuple[int, int, int]
+    time: Tensor
+    condition: Tensor
+    lag: Tensor
+    weight: Tensor
+
+    def regressors(self, hrf: Tensor) -> Tensor:
+        """Ξh. Takes (..., lag) and gives (..., time, condition)."""
+        n_times, n_conditions, _ = self.shape
+        flat = hrf.new_zeros(*hrf.shape[:-1], n_times * n_conditions)
+        flat = flat.index_add(-1, self.time * n_conditions + self.condition, hrf[..., self.lag] * self.weight)
+        return flat.unflatten(-1, (n_times, n_conditions))
+
+
+class SubjectActivations(Subject):
+    """One subject's binary activations. `values` is (condition, location)."""
+
     n_locations: int
 
 
-class RunStudy(Study[SubjectRuns]):
-    """Subjects who share their conditions and nothing else."""
+class SubjectSeries(Subject):
+    """One subject's whitened runs, or maps, end to end and session by session. `values` is (time, location).
+
+    Attributes:
+        nuisance: F, with orthonormal columns, each of which lies within a session. (time, regressor)
+        session_times: The number of rows of each session.
+        session_regressors: The number of columns of F of each session.
+        rough_hrf: The HRF that the priors were fitted with, and that a fit starts from. (lag,)
+    """
+
+    n_locations: int
+    design: SparseDesign
+    nuisance: Tensor
+    session_times: list[int]
+    session_regressors: list[int]
+    prior: SignalPrior
+    rough_hrf: Tensor
+
+
+class SystemsStudy(Study[SubjectActivations | SubjectSeries]):
+    """Subjects who share their conditions and nothing else.
+
+    Attributes:
+        blanks: The subjects without their values, if those can be made without reading any.
+    """
 
     n_conditions: int
+    blanks: Sequence[SubjectActivations | SubjectSeries] = field(default=(), repr=False)
+
+    def without_values(self) -> Self:
+        return self.replace(subjects=self.blanks, blanks=()) if self.blanks else super().without_values()

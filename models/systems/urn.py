@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from pyro.distributions import Categorical, Dirichlet, constraints
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from voxelzoo.models.coupling import CoupledLabels
 
@@ -45,6 +45,7 @@ class PolyaUrn(CoupledLabels):
 
     def expected_coupling(self, responsibility: Tensor) -> Tensor:
         """The factor at one draw. Its gradient sums each label out exactly, given the others' draws."""
+        responsibility = pad(responsibility, (0, self.concentration.shape[-1] - responsibility.shape[-1]))
         labels = Categorical(responsibility).sample()
         own = one_hot(labels, responsibility.shape[-1])
         conditional = (self.concentration.detach() + (own.sum(-2, keepdim=True) - own)).log().to(self.dtype)

@@ -1,17 +1,51 @@
-from support import Case
+import numpy as np
+import torch
+from sklearn.metrics import adjusted_rand_score
+from support import Case, label_agreement
 
 import voxelzoo as vz
-from voxelzoo.models import FunctionalSystems
+from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
 
 
-def plant():
-    model = FunctionalSystems(profile_prior=(0.3, 0.3))
-    return vz.simulate(model, subjects=2, locations=80, conditions=16, systems=3, runs=1, repeats=6)
+def planting(signal, cocluster=False, **options):
+    model = FunctionalSystems(signal=signal, cocluster=cocluster, profile_prior=(0.3, 0.3))
+    sizes = {"subjects": 2, "locations": 80, "conditions": 16, "systems": 3, "runs": 1, "repeats": 6}
+    return lambda: vz.simulate(model, **sizes | options)
 
 
 def jensen_gap(fit):
-    """Half the variance of log π, times the curvature of the urn in log π, which is below 1 per table."""
-    return 0.5 * fit.model.max_systems * len(fit.layout.subjects)
+    """½ Σ_jk Var[log π_k] Var[t_jk]: what the bound loses, to second order, by using w in place of απ."""
+    taken, left = fit.guide.sticks.taken, fit.guide.sticks.left
+    both, pad = (taken + left).polygamma(1), torch.nn.functional.pad
+    variance = pad(taken.polygamma(1) - both, (0, 1)) + pad((left.polygamma(1) - both).cumsum(0), (1, 0))
+    weight = fit.model.alpha * fit.posterior["weight"].to_numpy()
+    count, stick = fit.posterior["count"].to_numpy().round().astype(int), fit.posterior["stick"].to_numpy()
+    new_table = weight[:, None] / (weight[:, None] + np.arange(count.max()))
+    tables = ((new_table * (1 - new_table)) * (np.arange(count.max()) < count[..., None])).sum((0, 2))
+    return float(variance.numpy()[stick] @ tables / 2)
 
 
-CASES = [Case("systems", FunctionalSystems(6, alpha=5), plant, enough=0.8, gap=jensen_gap)]
+def both_clusterings(fit, truth):
+    return min(label_agreement(fit, truth), adjusted_rand_score(truth["category"], fit.posterior["category"]))
+
+
+def case(name, plant, recovery=label_agreement, steps=20, **settings):
+    model = FunctionalSystems(6, alpha=5, **settings)
+    return Case(name, model, plant, 0.8, recovery, jensen_gap, stochastic={"svi": {"max_iter": steps}})
+
+
+BLOCKS = np.pad([[0.95, 0.05, 0.05], [0.05, 0.95, 0.05], [0.05, 0.05, 0.95]], ((0, 0), (0, 13)), "edge")
+IN_BLOCKS = {"cocluster": True, "categories": 3, "given": {"profile": BLOCKS}}
+
+CASES = [
+    case("systems", planting(EstimatedHRF())),
+    case(
+        "systems-canonical-sessions-mean-field",
+        planting(FixedDesign(), tr=2.0, sessions=2),
+        signal=FixedDesign(),
+        guide="mean-field",
+    ),
+    case("systems-maps", planting(FixedDesign(), runs=3)),
+    case("systems-cocluster", planting(FixedDesign(), runs=3, **IN_BLOCKS), both_clusterings, cocluster=True),
+    case("systems-observed", planting(ObservedActivations()), steps=60),
+]

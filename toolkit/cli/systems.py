@@ -6,38 +6,70 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command
+from voxelzoo.cli.common import add_fitting_command, reading_options
+
+_OF_RUNS = ("events", "confounds", "confound_columns", "tr", "exclude", "high_pass", "ar_order")
+_OF_MAPS = ("design", "partition", "noise_modes")
 
 
 def add_to(commands: Any) -> None:
     """Add the command."""
-    add = add_fitting_command(
-        commands, "systems", "find functional systems in task fMRI", _model, _data
-    ).add_argument
-    add("bold", nargs="+", metavar="BOLD", help="runs; those that share a sub- label are one subject")
-    add("--events", nargs="+", metavar="TSV", help="one table, or one per run (found by their BIDS names)")
-    add(
-        "--condition",
-        default="trial_type",
-        metavar="COL",
-        help="column that names the condition (%(default)s)",
-    )
-    add("--confounds", nargs="+", metavar="FILE", help="one table per run, with a row per volume")
-    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
-    add("--f-test", type=float, metavar="P", help="keep voxels whose F-test has at most this p-value (1e-6)")
+    command = add_fitting_command(commands, "systems", "find functional systems in task fMRI", _model, _data)
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILE", help="BOLD runs or a BIDS folder; with --design or --maps, maps")
+    add("--condition", metavar="COL", help="column of the events (trial_type) or the design (condition)")
+    add("--f-test", type=float, metavar="P", help="highest p-value of a kept voxel (1e-6; for maps 1)")
     add("--max-systems", type=int, default=40, metavar="K", help="truncation of the prior (%(default)s)")
+    add("--cocluster", action="store_true", help="cluster the conditions into categories too")
+    add("--guide", choices=("structured", "mean-field"), default="structured", help="(%(default)s)")
+    add("--alpha", type=float, default=100.0, help="how alike the subjects' system sizes are (%(default)g)")
+    add("--gamma", type=float, default=5.0, help="how many systems are expected (%(default)g)")
+
+    add = command.add_argument_group("options of runs").add_argument
+    add("--events", nargs="+", metavar="TSV", help="one table, or one per run (found by their BIDS names)")
+    add("--confounds", nargs="+", metavar="FILE", help="one table per run, with a row per volume")
+    add("--confound-columns", nargs="*", metavar="NAME", help="the confounds to use, with wildcards")
+    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
+    add("--exclude", nargs="+", metavar="FILE", help="mask of a region to leave out and use as a confound")
+    add("--hrf", choices=("estimated", "canonical"), help="the response's shape (estimated)")
+    add("--high-pass", type=float, metavar="HZ", help="model drift up to this frequency (a linear trend)")
+    add("--ar-order", type=int, metavar="N", help="order of the whitening filter; 0 for none (1)")
+
+    add = command.add_argument_group("options of activation maps").add_argument
+    add("--maps", action="store_true", help="the files are maps; without --design each is a condition")
+    add("--design", metavar="TSV", help="table with a row for each of a subject's maps")
+    add("--partition", metavar="COL", help="column of the design that names the run or half")
+    add("--noise-modes", type=int, metavar="N", help="most patterns of shared noise to remove (3)")
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _of_maps(arguments: Namespace) -> bool:
+    maps = arguments.maps or arguments.design is not None
+    for name in _given(arguments, *((*_OF_RUNS, "hrf") if maps else _OF_MAPS)):
+        kind = "runs, but these are maps" if maps else "maps, which need --design or --maps"
+        raise vz.InputError(f"--{name.replace('_', '-')} is an option of {kind}.")
+    return maps
 
 
 def _model(arguments: Namespace) -> Any:
-    return vz.models.FunctionalSystems(arguments.max_systems, f_test=arguments.f_test)
+    settings, signal = _given(arguments, "high_pass", "ar_order", "noise_modes"), None
+    if not _of_maps(arguments):
+        signal = (vz.models.FixedDesign if arguments.hrf == "canonical" else vz.models.EstimatedHRF)(
+            **settings
+        )
+    elif settings:
+        signal = vz.models.FixedDesign(**settings)
+    names = ("max_systems", "cocluster", "guide", "alpha", "gamma", "f_test")
+    return vz.models.FunctionalSystems(signal=signal, **_given(arguments, *names))
 
 
-def _data(arguments: Namespace) -> vz.Runs:
-    return vz.read_runs(
-        arguments.bold,
-        arguments.events,
-        arguments.confounds,
-        arguments.mask,
-        arguments.tr,
-        arguments.condition,
-    )
+def _data(arguments: Namespace) -> vz.Runs | vz.Maps:
+    options = reading_options(arguments) | _given(arguments, "condition")
+    if _of_maps(arguments):
+        return vz.read_maps(arguments.files, **_given(arguments, "design", "partition"), **options)
+    options |= _given(arguments, "events", "confounds", "confound_columns", "tr")
+    runs = vz.read_runs(arguments.files, **options)
+    return runs if arguments.exclude is None else vz.systems.without_region(runs, arguments.exclude)

@@ -1,77 +1,146 @@
-"""Functional systems' files and figures."""
+"""Functional systems as a family of the toolkit."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
+from sklearn.metrics import adjusted_rand_score
 
 from voxelzoo import plots, segmentation
-from voxelzoo.containers import Runs
+from voxelzoo.containers import Maps, Runs
 from voxelzoo.family import Family
 from voxelzoo.files.output import subject_stem, write_segmentation
-from voxelzoo.files.spaces import Space
 from voxelzoo.files.tables import write_table
+from voxelzoo.inference.systems.assignment import CANDIDATES
 from voxelzoo.inference.systems.engine import SystemsEngine
-from voxelzoo.models import FunctionalSystems
+from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
 from voxelzoo.results import Fit
+from voxelzoo.systems import figures
+from voxelzoo.systems.baselines import glm_profiles
+from voxelzoo.systems.methods import describe
 from voxelzoo.systems.posterior import draws, posterior
 from voxelzoo.systems.prepare import prepare
+from voxelzoo.systems.regions import halves
+from voxelzoo.systems.scores import unit_rows
 from voxelzoo.systems.simulation import simulate
+from voxelzoo.systems.summaries import group_average, occupied, profiles, shared_space
 
 
 class SystemsFamily(Family):
     """The family of `FunctionalSystems`."""
 
     title = "Functional systems"
-    takes = (Runs,)
+    score = "correlation of each location's profile with its held-out effects"
+    takes = (Runs, Maps)
     prepare = staticmethod(prepare)
     posterior = staticmethod(posterior)
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
+    describe = staticmethod(describe)
+    split = staticmethod(halves)
 
     def engine(self, model: FunctionalSystems) -> type[SystemsEngine]:
         return SystemsEngine
 
-    def write(self, fit: Fit, folder: Path) -> None:
-        profile, table = _occupied(fit)
-        segmentation.write_subjects(fit, folder, profile, table)
-        write_table(
-            folder / "hrf.tsv",
-            pd.DataFrame(fit.posterior["hrf"].T.to_pandas()).rename(columns=subject_stem).reset_index(),
+    def memory(self, model: FunctionalSystems, data: Runs | Maps) -> float:
+        """The F-test decides how many locations are kept, so they count only if there is none."""
+        layer, n_conditions = (
+            model.signal or (EstimatedHRF() if isinstance(data, Runs) else None),
+            len(data.conditions),
         )
-        spaces = fit.layout.spaces
-        if all(space.grid.matches(spaces[0].grid) for space in spaces):
-            shared = Space(spaces[0].grid, np.unique(np.concatenate([space.index for space in spaces])))
-            average = np.zeros((shared.n_locations, len(table)), np.float32)
-            for j, space in enumerate(spaces):
-                own = segmentation.subject_membership(fit, j)[:, : len(table)]
-                average[np.searchsorted(shared.index, space.index)] += own / len(spaces)
-            write_segmentation(folder, "group", shared, average, segmentation.most_probable(average), table)
+        n_lags = round(layer.duration / layer.spacing) + 1 if isinstance(layer, EstimatedHRF) else 1
+        everywhere = model.f_test == 1 or (model.f_test is None and isinstance(data, Maps))
+        n_locations = everywhere * sum(space.n_locations for space in data.spaces)
+        products = 8 * len(data.subjects) * (n_conditions * n_lags) ** 2
+        moves = 64 * model.max_systems * n_conditions**2
+        return products + moves + 4 * n_locations * n_conditions * (n_lags + 4 * (CANDIDATES + 1))
+
+    def group_sites(self, fit: Fit) -> tuple[str, ...]:
+        return ("stick", "profile", *("category_stick", "category") * fit.model.cocluster)
+
+    def cautions(self, fit: Fit) -> Iterator[str]:
+        if occupied(fit).sizes["system"] == fit.model.max_systems:
+            yield (
+                f"All {fit.model.max_systems} systems are in use, so the data may support more. "
+                "Raise max_systems (--max-systems) to find out."
+            )
+
+    def write(self, fit: Fit, folder: Path) -> None:
+        found = occupied(fit)
+        table = plots.label_table("system", found.sizes["system"])
+        segmentation.write_subjects(fit, folder, found["profile"], table)
+        if (space := shared_space(fit)) is not None:
+            average = group_average(fit).to_numpy()
+            write_segmentation(folder, "group", space, average, segmentation.most_probable(average), table)
+        if "hrf" in found:
+            hrf = pd.DataFrame(found["hrf"].T.to_pandas())
+            write_table(folder / "hrf.tsv", hrf.rename(columns=subject_stem).reset_index())
+        if "category" in found:
+            categories = found[["category", "category_probability"]].rename(
+                category_probability="probability"
+            )
+            write_table(folder / "categories.tsv", categories.to_dataframe().reset_index())
 
     def figures(self, fit: Fit) -> Iterator[tuple[str, Figure]]:
-        profile, table = _occupied(fit)
-        yield "Profiles", plots.profile_figure(profile, table, "Activation probability", probability=True)
-        yield "Most probable system", plots.label_figure(dict(segmentation.shown_subjects(fit)), table)
-        yield "Haemodynamic responses", _hrf_figure(fit)
+        found, maps = occupied(fit), dict(segmentation.shown_subjects(fit))
+        yield "Profiles", figures.profile_figure(fit)
+        if "category" in found:
+            yield "Systems by categories", figures.cocluster_figure(fit)
+        if len(fit.layout.subjects) > 1 and (space := shared_space(fit)) is not None:
+            maps = {"group": (space, segmentation.most_probable(group_average(fit).to_numpy()))} | maps
+        yield (
+            "Most probable system",
+            plots.label_figure(maps, plots.label_table("system", found.sizes["system"])),
+        )
+        yield "Membership probabilities", figures.membership_figure(fit)
+        yield "Sizes and certainty", figures.size_figure(fit)
+        if "hrf" in found:
+            yield "Haemodynamic responses", figures.hrf_figure(fit)
 
+    def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
+        model = fit.model
+        dims: dict[str, tuple[str, ...]] = {
+            "stick": ("stick",),
+            "profile": ("component", "category" if model.cocluster else "condition"),
+            "system": ("location",),
+            "activation": ("location", "condition"),
+        }
+        if model.cocluster:
+            dims |= {"category_stick": ("category_break",), "category": ("condition", "category")}
+        if isinstance(model.signal, EstimatedHRF):
+            dims["hrf"] = ("seconds",)
+        if not isinstance(model.signal, ObservedActivations):
+            dims |= dict.fromkeys(("amplitude", "noise_precision"), ("location", "session"))
+            dims |= {"nuisance": ("location", "regressor"), "response": ("location", "time")}
+        return dims
 
-def _occupied(fit: Fit) -> tuple[xr.DataArray, pd.DataFrame]:
-    n_occupied = int(fit.posterior["occupied"].sum())
-    return fit.posterior["profile"][:n_occupied], plots.label_table("system", n_occupied)
+    def sample_space(self, model: FunctionalSystems) -> str:
+        if isinstance(model.signal, ObservedActivations):
+            return "binary activations"
+        if model.f_test == 1 and getattr(model.signal, "ar_order", None) == 0:
+            return "unwhitened responses at every location"
+        return f"responses as {model.signal!r} whitens and chooses them, with f_test={model.f_test}"
 
+    def held_out(self, fit: Fit, train: Runs | Maps, test: Runs | Maps) -> float:
+        plain = EstimatedHRF() if isinstance(test, Runs) else FixedDesign(noise_modes=0)
+        effects, table = glm_profiles(test, FunctionalSystems(signal=plain, f_test=1)), profiles(fit)
+        correlations = []
+        for j, (subject, kept) in enumerate(zip(fit.layout.subjects, fit.layout.kept, strict=True)):
+            own = effects.loc[subject].dropna(axis=1)
+            own = own[own.index.isin(kept)]
+            predicted = (
+                segmentation.subject_membership(fit, j)[own.index, : len(table)]
+                @ table[own.columns].to_numpy()
+            )
+            correlations.append((unit_rows(predicted) * unit_rows(own.to_numpy())).sum(1))
+        return float(np.concatenate(correlations).mean())
 
-def _hrf_figure(fit: Fit) -> Figure:
-    figure = plots.new_figure(3.2)
-    axes, hrf = figure.subplots(), fit.posterior["hrf"]
-    lines = axes.plot(hrf["seconds"], hrf.T, color="C0", alpha=0.7)
-    canonical = axes.plot(hrf["seconds"], fit.model.signal.canonical(), "k--")
-    axes.legend([lines[0], *canonical], ["each subject", "canonical"], frameon=False)
-    axes.set(xlabel="Seconds after the event", ylabel="Response")
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure
+    def agreement(self, fit: Fit, other: Fit) -> float:
+        first, second = (own.posterior["label"].to_numpy() for own in (fit, other))
+        both = (first > 0) & (second > 0)
+        return float(adjusted_rand_score(first[both], second[both]))
 
 
 FAMILY = SystemsFamily()

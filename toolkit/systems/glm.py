@@ -1,72 +1,160 @@
-"""The general linear model that chooses locations and scales the priors."""
+"""The general linear model that chooses locations and scales the priors. It sees one run at a time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
+from scipy.optimize import nnls
+from scipy.special import digamma, polygamma
 
-from voxelzoo.models.checks import InputError
 from voxelzoo.models.systems.data import SignalPrior
 
 
-class GLM(NamedTuple):
-    """Least-squares estimates, with locations on the last axis.
+class Products(NamedTuple):
+    """What least squares needs of regressors X, orthonormal nuisance F and data y. A tilde removes F.
+
+    Each condition has a regressor for each of some HRF shapes.
 
     Attributes:
-        effect: (condition, location)
-        nuisance: (regressor, location)
-        noise_variance: (location,)
-        f_statistic: Of the test that every effect is 0. (location,)
-        freedom: That test's two degrees of freedom.
+        gram: X̃ᵀX̃. (condition, shape, condition, shape)
+        cross: X̃ᵀy. (condition, shape, location)
+        total: ỹᵀỹ. (location,)
+        leak: FᵀX. (regressor, condition, shape)
+        on_nuisance: Fᵀy. (regressor, location)
     """
 
-    effect: np.ndarray
-    nuisance: np.ndarray
-    noise_variance: np.ndarray
-    f_statistic: np.ndarray
-    freedom: tuple[int, int]
+    gram: np.ndarray
+    cross: np.ndarray
+    total: np.ndarray
+    leak: np.ndarray
+    on_nuisance: np.ndarray
+    n_times: int
 
-    def p_value(self) -> np.ndarray:
-        """Of the omnibus F-test. (location,)"""
-        return stats.f.sf(self.f_statistic, *self.freedom)
+    @classmethod
+    def of(cls, regressors: np.ndarray, nuisance: np.ndarray, values: np.ndarray) -> "Products":
+        """From X (time, condition, shape), F (time, regressor) and y (time, location), which it changes."""
+        leak = np.tensordot(nuisance.T, regressors, 1)
+        cleaned, basis = regressors - np.tensordot(nuisance, leak, 1), nuisance.astype(values.dtype)
+        on_nuisance = basis.T @ values
+        values -= basis @ on_nuisance
+        cross = np.tensordot(cleaned.astype(values.dtype), values, (0, 0))
+        total = np.einsum("tl,tl->l", values, values, dtype=np.float64)
+        return cls(np.tensordot(cleaned, cleaned, (0, 0)), cross, total, leak, on_nuisance, len(values))
 
-    def prior(self, kept: np.ndarray) -> SignalPrior:
-        """Priors with the moments of the estimates at the kept locations."""
-        amplitude, nuisance = abs(self.effect[:, kept].max(0)), self.nuisance[:, kept]
-        precision, noise_sd = 1 / self.noise_variance[kept], np.sqrt(self.noise_variance[kept].mean())
-        # Precisions have a long tail, so their Gamma is matched in the mean of the logarithm.
-        shape = 0.5 / max(np.log(precision.mean()) - np.log(precision).mean(), 0.005)
-        moments = (
-            amplitude.mean(),
-            max(amplitude.std(), 0.1 * amplitude.mean(), 1e-6 * noise_sd),
-            nuisance.mean(1),
-            np.maximum(nuisance.std(1), 0.1 * noise_sd),
-            shape,
-            shape / precision.mean(),
+    def joined(self, other: "Products") -> "Products":
+        """Those of both sets of runs, each with its own nuisance terms."""
+        return Products(
+            self.gram + other.gram,
+            self.cross + other.cross,
+            self.total + other.total,
+            np.concatenate([self.leak, other.leak]),
+            np.concatenate([self.on_nuisance, other.on_nuisance]),
+            self.n_times + other.n_times,
         )
-        return SignalPrior(*(torch.tensor(moment, dtype=torch.float64) for moment in moments))
+
+    def at(self, locations: np.ndarray) -> "Products":
+        """Those of some locations."""
+        chosen = {name: getattr(self, name)[..., locations] for name in ("cross", "total", "on_nuisance")}
+        return self._replace(**chosen)
 
 
-def fit_glm(values: np.ndarray, regressors: np.ndarray, nuisance: np.ndarray) -> GLM:
-    """Regress `values` (time, location) on `regressors` (time, condition) and orthonormal `nuisance`."""
-    cleaned_regressors = regressors - nuisance @ (nuisance.T @ regressors)
-    left, singular, right = np.linalg.svd(cleaned_regressors, full_matrices=False)
-    rank = int((singular > 1e-7 * np.linalg.norm(regressors)).sum())
-    freedom = len(values) - nuisance.shape[1] - rank
-    if rank == 0:
-        raise InputError("the drift terms and confounds explain all that the events could.")
-    if freedom < 1:
-        raise InputError(
-            f"{len(values)} volumes are too few for {regressors.shape[1]} conditions "
-            f"and {nuisance.shape[1]} drift terms and confounds."
+class GLM:
+    """Least squares with the HRF that is the sum of the shapes with some `weights`.
+
+    Attributes:
+        effect: The solution of least norm. (condition, location)
+        covariance: That of the effects, per unit of noise variance. (condition, condition)
+        noise_variance: With no degree of freedom left, it is taken to be half the variance. (location,)
+        rank: The number of effects that can be told apart, and the F-test's first degree of freedom.
+        freedom: Its second.
+        occurs: Whether each condition has a regressor.
+    """
+
+    def __init__(self, products: Products, weights: np.ndarray) -> None:
+        self.gram, self.leak = (
+            np.einsum("sbuc,b,c->su", products.gram, weights, weights),
+            products.leak @ weights,
         )
-    values = values.astype(np.float64)
-    on_nuisance, on_effects = nuisance.T @ values, left[:, :rank].T @ values
-    effect = (right[:rank].T / singular[:rank]) @ on_effects
-    total, explained = np.einsum("tl,tl->l", values, values), (on_effects**2).sum(0)
-    noise_variance = np.maximum(total - (on_nuisance**2).sum(0) - explained, 1e-10 * total) / freedom
-    f_statistic = explained / rank / noise_variance
-    return GLM(
-        effect, on_nuisance - nuisance.T @ regressors @ effect, noise_variance, f_statistic, (rank, freedom)
+        self.on_nuisance, power = products.on_nuisance, self.gram.diagonal() + (self.leak**2).sum(0)
+        values, vectors = np.linalg.eigh(self.gram)
+        told = values > 1e-10 * power.sum()
+        self._root = (vectors[:, told] * np.sqrt(values[told])).T
+        inverse = self._root.T / values[told]
+        self._scores = inverse.T @ (weights.astype(products.cross.dtype) @ products.cross)
+        self.effect, self.covariance, self.occurs = inverse @ self._scores, inverse @ inverse.T, power > 0
+        self.rank = int(told.sum())
+        self.freedom = products.n_times - len(self.leak) - self.rank
+        self.explained = (self._scores**2).sum(0)
+        residual = np.maximum(products.total - self.explained, 1e-6 * products.total + 1e-300)
+        halved = (products.total + 1e-300) / max(2 * self.rank, 1)
+        self.noise_variance = residual / self.freedom if self.freedom > 0 else halved
+
+    def f_statistic(self) -> np.ndarray:
+        """Of the omnibus test that every effect is 0. (location,)"""
+        return self.explained / self.rank / self.noise_variance
+
+    def responsive(self, p_value: float) -> tuple[np.ndarray, np.ndarray]:
+        """Which locations pass the F-test, and which still do if no effect may be negative.
+
+        Activations only add signal, so the model would take a location that is only ever deactivated for a
+        silent one.
+        """
+        needed = stats.f.isf(p_value, self.rank, self.freedom) * self.rank * self.noise_variance
+        passes = self.explained >= needed
+        lost = ((self._root @ self.effect.clip(max=0)) ** 2).sum(0)
+        for i in np.flatnonzero(passes & (self.explained - lost < needed)):
+            scale = np.sqrt(self.explained[i])
+            lost[i] = (
+                scale * nnls(self._root, self._scores[:, i] / scale, maxiter=100 * len(self.gram))[1]
+            ) ** 2
+        return passes, self.explained - lost >= needed
+
+    def significance(self, contrast: np.ndarray) -> np.ndarray:
+        """−log10 p of the one-sided t-test of a contrast (condition,). (location,)"""
+        error = np.sqrt(contrast @ self.covariance @ contrast * self.noise_variance)
+        return -stats.t.logsf(contrast @ self.effect / error, self.freedom).clip(min=-700) / np.log(10)
+
+
+def fit_prior(sessions: Sequence[GLM]) -> SignalPrior:
+    """Priors that match the estimates over each session's locations."""
+    moments = zip(*((*_response_prior(glm), *_noise_prior(glm)) for glm in sessions), strict=True)
+    return SignalPrior(*(torch.from_numpy(np.hstack(moment).astype(np.float64)) for moment in moments))
+
+
+def _response_prior(glm: GLM) -> tuple:
+    """The mean and spread of the amplitudes, and then of the nuisance coefficients.
+
+    The paper's amplitude is the largest effect, which noise inflates. Effects of a or 0 have
+    Σ effect² / Σ effect = a, so that ratio, less the noise's share, sets its scale. If the design has no
+    baseline, the two levels are put one standard deviation of the signal either side of the mean.
+    """
+    noise_sd, nuisance = np.sqrt(np.median(glm.noise_variance)), glm.on_nuisance - glm.leak @ glm.effect
+    effect, doubt = glm.effect[glm.occurs], np.zeros(len(nuisance))
+    if not glm.rank:
+        return noise_sd, noise_sd, nuisance.mean(1), np.maximum(nuisance.std(1), noise_sd)
+    power = (effect**2).mean(0)
+    signal = power.mean() - glm.noise_variance.mean() * glm.covariance.diagonal()[glm.occurs].mean()
+    if glm.gram.sum() < 1e-8 * glm.gram.trace():
+        amplitude = 2 * np.sqrt(power * max(signal / power.mean(), 0.1))
+        nuisance -= np.outer(glm.leak.sum(1), amplitude / 2)
+        doubt = glm.leak.sum(1) * amplitude.mean() / 4
+    else:
+        amplitude = abs(effect.max(0))
+        amplitude *= np.clip(signal / effect.mean() / amplitude.mean(), 0.25, 1) if effect.mean() > 0 else 1
+    spread = max(amplitude.std(), 0.1 * amplitude.mean(), 1e-6 * noise_sd)
+    return (
+        amplitude.mean(),
+        spread,
+        nuisance.mean(1),
+        np.maximum(np.hypot(nuisance.std(1), doubt), noise_sd / 10),
     )
+
+
+def _noise_prior(glm: GLM) -> tuple[float, float]:
+    """The Gamma whose logarithm has the moments of the estimates', less their sampling error."""
+    log_variance, half = np.log(glm.noise_variance), glm.freedom / 2
+    bias, error = (digamma(half) - np.log(half), polygamma(1, half)) if half > 0 else (0, -0.5)
+    shape = 1 / max(log_variance.var() - error, 0.01) + 0.5
+    return shape, np.exp(digamma(shape) + log_variance.mean() - bias)

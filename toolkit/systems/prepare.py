@@ -1,100 +1,249 @@
-"""From BOLD runs to the tensors that functional systems takes."""
+"""From runs or maps to the tensors that functional systems takes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from scipy.linalg import block_diag
 
-from voxelzoo.containers import Run, Runs, usable
+from voxelzoo.containers import Maps, Runs
 from voxelzoo.family import Layout, Prepared
-from voxelzoo.models import EstimatedHRF, FunctionalSystems
+from voxelzoo.inference.subjects import workers
+from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.systems.data import RunStudy, SubjectRuns
+from voxelzoo.models.lazy import Lazy
+from voxelzoo.models.systems.data import (
+    SignalPrior,
+    SparseDesign,
+    SubjectActivations,
+    SubjectSeries,
+    SystemsStudy,
+)
+from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
-from voxelzoo.systems.design import convolution, nuisance_basis
-from voxelzoo.systems.glm import fit_glm
+from voxelzoo.systems.glm import GLM, fit_prior
+from voxelzoo.systems.sources import Piece, Source, source_of
 
 F_TEST = 1e-6
 """The paper's threshold for time series."""
 
 
-def prepare(model: FunctionalSystems, data: Runs, earlier: Fit | None = None) -> Prepared:
-    """The study of some runs. New runs take the conditions of the `earlier` fit."""
+class SystemsLayout(Layout):
+    """A layout with the labels of each subject's sessions, and its number of `deactivated` locations."""
+
+    sessions: list[list[str]]
+    deactivated: list[int]
+    of_runs: bool
+
+
+class Survey(NamedTuple):
+    """What is kept of the first pass over a subject.
+
+    Attributes:
+        unusable: How many locations are missing or constant somewhere.
+        deactivated: How many pass the F-test only through negative effects.
+        occurs: Whether each condition does.
+    """
+
+    kept: np.ndarray
+    unusable: int
+    deactivated: int
+    occurs: np.ndarray
+    sessions: list[str]
+    shape: tuple[int, ...]
+    prior: Any = None
+    hrf: Any = None
+    treatment: Any = None
+
+
+def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = None) -> Prepared:
+    """The study of some runs or maps. New data takes the conditions of the `earlier` fit."""
     conditions = data.conditions if earlier is None else earlier.layout.conditions
     for name in sorted(set(data.conditions) - set(conditions)):
         raise InputError(f"The fit has no condition {name!r}. It has: {', '.join(conditions)}.")
-    model = model.replace(f_test=model.f_test or F_TEST)
-    subjects, kept, notes = [], [], list[str]()
-    for label, runs in zip(data.subjects, data.runs, strict=True):
-        own_notes: list[str] = []
-        try:
-            subject, locations = _prepare_subject(model, runs, conditions, own_notes)
-        except InputError as error:
-            raise InputError(f"Subject {label}: {error}") from error
-        subjects.append(subject)
-        kept.append(locations)
-        notes += [f"Subject {label}: {note}" for note in own_notes]
-    shapes = [(*subject.nuisance.shape, subject.n_locations) for subject in subjects]
-    layout = Layout(data.subjects, conditions, data.spaces, kept, shapes)
-    return Prepared(model, RunStudy(subjects, len(conditions)), layout, notes)
+    if model.cocluster and len(conditions) < 2:
+        raise InputError("Co-clustering needs at least 2 conditions, got 1.")
+    model, sizes = completed(model, data), [space.n_locations for space in data.spaces]
+    subjects: Sequence
+    blanks: Sequence
+    if isinstance(model.signal, RegressionLayer):
+        source, items, bare = source_of(model.signal, data, conditions)
+        surveys = workers().map(partial(_survey, source, model.f_test or 1), data.subjects, sizes, items)
+        subjects = Lazy.map(partial(_measured, source), surveys, items)
+        blanks = Lazy.map(partial(_blank, source), surveys, bare)
+    else:
+        assert isinstance(data, Maps)
+        rows = _row_of_each(conditions, data)
+        surveys = workers().map(_survey_activations, data.subjects, data.raw)
+        subjects = Lazy.map(partial(_activations, rows), surveys, data.raw)
+        blanks = [SubjectActivations(None, len(own.kept)) for own in surveys]
+    layout = SystemsLayout(
+        data.subjects,
+        conditions,
+        data.spaces,
+        kept=[own.kept for own in surveys],
+        shapes=[own.shape for own in surveys],
+        sessions=[own.sessions for own in surveys],
+        deactivated=[own.deactivated for own in surveys],
+        of_runs=isinstance(data, Runs),
+    )
+    study = SystemsStudy(subjects, len(conditions), blanks)
+    return Prepared(model, study, layout, _notes(layout, surveys))
 
 
-def subject_design(
-    layer: EstimatedHRF, runs: Sequence[Run], conditions: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Ξ (time, condition, lag) and F (time, regressor), for runs put end to end."""
-    designs, bases = [], []
-    for run in runs:
-        times = np.arange(run.n_volumes) * run.tr
-        designs.append(convolution(run.events, conditions, times, layer.lags().numpy()))
-        bases.append(nuisance_basis(times, run.confounds, layer.drift_order, layer.high_pass))
-    return np.concatenate(designs), block_diag(*bases)
+def completed(model: FunctionalSystems, data: Runs | Maps) -> FunctionalSystems:
+    """The model with the signal layer and the F-test that suit the data, where it leaves them open."""
+    signal = model.signal or _signal_for(data)
+    takes = {EstimatedHRF: Runs, FixedDesign: Runs | Maps, ObservedActivations: Maps}
+    if not any(isinstance(signal, layer) and isinstance(data, kind) for layer, kind in takes.items()):
+        suited = " or ".join(f"{layer.__name__}()" for layer, kind in takes.items() if isinstance(data, kind))
+        raise InputError(f"{type(data).__name__} take signal={suited}, got {type(signal).__name__}.")
+    if isinstance(signal, ObservedActivations) and model.f_test not in (None, 1):
+        raise InputError("Observed activations have no F-test. Leave out f_test (--f-test).")
+    return model.replace(signal=signal, f_test=model.f_test or (F_TEST if isinstance(data, Runs) else 1.0))
 
 
-def _prepare_subject(
-    model: FunctionalSystems, runs: Sequence[Run], conditions: Sequence[str], notes: list[str]
-) -> tuple[SubjectRuns, np.ndarray]:
-    assert isinstance(model.signal, EstimatedHRF)
-    design, nuisance = subject_design(model.signal, runs, conditions)
-    if not design.any():
+@contextmanager
+def about_subject(label: str) -> Iterator[None]:
+    """Name the subject in the block's input errors."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Subject {label}: {error}") from error
+
+
+def series_of(
+    pieces: Sequence[Piece], prior: SignalPrior, hrf: np.ndarray, n_locations: int
+) -> SubjectSeries:
+    """A subject with no measurements yet."""
+    entries = sparse.vstack([piece.design for piece in pieces], "csr").sorted_indices().tocoo()
+    time, condition, lag = (
+        torch.from_numpy(index).long() for index in (entries.row, *np.divmod(entries.col, len(hrf)))
+    )
+    shape = (entries.shape[0], entries.shape[1] // len(hrf), len(hrf))
+    sizes = dict[str, Any]()
+    for piece in pieces:
+        sizes[piece.session] = np.add(sizes.get(piece.session, 0), piece.nuisance.shape)
+    times, regressors = np.transpose(list(sizes.values())).tolist()
+    return SubjectSeries(
+        values=None,
+        n_locations=n_locations,
+        design=SparseDesign(shape, time, condition, lag, torch.from_numpy(entries.data)),
+        nuisance=torch.from_numpy(block_diag(*(piece.nuisance for piece in pieces))),
+        session_times=times,
+        session_regressors=regressors,
+        prior=prior,
+        rough_hrf=torch.from_numpy(hrf),
+    )
+
+
+def _signal_for(data: Runs | Maps) -> EstimatedHRF | FixedDesign | ObservedActivations:
+    if isinstance(data, Runs):
+        return EstimatedHRF()
+    observed = _one_map_each(data) and all(workers().map(_is_binary, data.raw))
+    return ObservedActivations() if observed else FixedDesign()
+
+
+def _survey(source: Source, f_test: float, label: str, n_locations: int, item: Any) -> Survey:
+    with about_subject(label):
+        regressed = source.regress(item)
+        glm, products = regressed.glm(), regressed.sessions.values()
+        passes, kept = select(glm, f_test)
+    return Survey(
+        kept=regressed.locations[kept],
+        unusable=n_locations - len(regressed.locations),
+        deactivated=int(passes.sum() - kept.sum()),
+        occurs=glm.occurs,
+        sessions=list(regressed.sessions),
+        shape=(sum(own.n_times for own in products), len(glm.leak), int(kept.sum())),
+        prior=fit_prior([GLM(own.at(kept), regressed.weights) for own in products]),
+        hrf=regressed.hrf,
+        treatment=regressed.treatment,
+    )
+
+
+def select(glm: GLM, f_test: float) -> tuple[np.ndarray, np.ndarray]:
+    """The locations that pass the two-sided F-test, and those of them that are kept."""
+    if not glm.occurs.any():
         raise InputError("no event falls within a run. Are the onsets in seconds, and is the TR right?")
-    if absent := [name for s, name in enumerate(conditions) if not design[:, s].any()]:
-        notes.append(f"no event of {', '.join(absent)} falls within a run.")
-    values, locations = _time_series(runs, notes)
-    glm = fit_glm(values, design @ model.signal.canonical().numpy(), nuisance)
-    kept = np.flatnonzero(glm.p_value() <= model.f_test)
-    if not len(kept):
+    if not glm.rank:
+        raise InputError("the baselines, drift terms and confounds explain all that the conditions could.")
+    if f_test == 1:
+        return (everywhere := np.ones(len(glm.explained), bool)), everywhere
+    if glm.freedom < 1:
         raise InputError(
-            f"none of the {len(locations)} locations passes the F-test at p = {model.f_test:g}. "
+            f"the F-test needs more observations than the {glm.rank + len(glm.leak)} that conditions "
+            "and nuisance terms take up. Use --f-test 1, which keeps every location."
+        )
+    passes, kept = glm.responsive(f_test)
+    if not kept.any():
+        raise InputError(
+            f"none of the {len(kept)} locations passes the F-test at p = {f_test:g} with a positive effect. "
             "Check the events and the TR, or raise --f-test."
         )
-    tensor = torch.from_numpy
-    return SubjectRuns(
-        tensor(values[:, kept]), tensor(design), tensor(nuisance), glm.prior(kept), len(kept)
-    ), locations[kept]
+    return passes, kept
 
 
-def _time_series(runs: Sequence[Run], notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The runs end to end (time, location), raw ones as percent signal change, at the usable locations."""
-    good = np.all([np.isfinite(run.values).all(0) & usable([run.values]) for run in runs], axis=0)
-    if not good.any():
-        raise InputError("no location is finite and varies in every run.")
-    raw = [_is_raw(run.values[:, good]) for run in runs]
-    for run in (run for run, is_raw in zip(runs, raw, strict=True) if is_raw):
-        good[good] = run.values[:, good].mean(0) > 0
-    if not good.all():
-        notes.append(
-            f"left out {(~good).sum()} of {len(good)} locations that are missing or constant in a run."
+def _blank(source: Source, survey: Survey, item: Any) -> SubjectSeries:
+    return series_of(source.pieces(item, survey.treatment), survey.prior, survey.hrf, len(survey.kept))
+
+
+def _measured(source: Source, survey: Survey, item: Any) -> SubjectSeries:
+    values = source.values(item, survey.treatment, survey.kept)
+    return _blank(source, survey, item).replace(values=torch.from_numpy(values))
+
+
+def _one_map_each(data: Maps) -> bool:
+    return np.array_equal(data.matrix[data.matrix.argmax(0)], np.eye(len(data.matrix)))
+
+
+def _is_binary(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _row_of_each(conditions: list[str], data: Maps) -> np.ndarray:
+    if not _one_map_each(data) or len(data.conditions) != len(conditions):
+        raise InputError(
+            f"Observed activations need one map for each of the {len(conditions)} conditions, but there are "
+            f"{len(data.matrix)} maps of {len(data.conditions)}. For repeated measures use FixedDesign()."
         )
-    blocks = (run.values[:, good] for run in runs)
-    scaled = [
-        100 * (block / block.mean(0) - 1) if is_raw else block
-        for block, is_raw in zip(blocks, raw, strict=True)
-    ]
-    return np.concatenate(scaled), np.flatnonzero(good)
+    return data.matrix.argmax(0)[[data.conditions.index(name) for name in conditions]]
 
 
-def _is_raw(values: np.ndarray) -> bool:
-    """Whether the run still has its baseline, which is then far larger than its fluctuations."""
-    return bool(values.mean(dtype=np.float64) > 5 * values.std(0, dtype=np.float64).mean())
+def _survey_activations(label: str, values: np.ndarray) -> Survey:
+    if not _is_binary(values):
+        raise InputError(
+            f"Subject {label}: observed activations must be 0 or 1. Use FixedDesign() otherwise."
+        )
+    kept = np.flatnonzero(np.isfinite(values).all(0))
+    if not len(kept):
+        raise InputError(f"Subject {label}: no location has a value for every condition.")
+    return Survey(
+        kept, values.shape[1] - len(kept), 0, np.ones(len(values), bool), [], (len(values), len(kept))
+    )
+
+
+def _activations(rows: np.ndarray, survey: Survey, values: np.ndarray) -> SubjectActivations:
+    return SubjectActivations(torch.from_numpy(values[np.ix_(rows, survey.kept)]), len(survey.kept))
+
+
+def _notes(layout: SystemsLayout, surveys: Sequence[Survey]) -> list[str]:
+    """What was left out or is absent. Maps count their own missing locations."""
+    names, anywhere, notes = np.array(layout.conditions), np.any([own.occurs for own in surveys], 0), []
+    if not anywhere.all():
+        notes.append(f"Condition {', '.join(names[~anywhere])} never occurs, so the data say nothing of it.")
+    for label, space, own in zip(layout.subjects, layout.spaces, surveys, strict=True):
+        if (absent := anywhere & ~own.occurs).any():
+            notes.append(f"Subject {label}: condition {', '.join(names[absent])} never occurs.")
+        if layout.of_runs and own.unusable:
+            notes.append(
+                f"Subject {label}: left out {own.unusable} of {space.n_locations} locations that are "
+                "missing or constant in a run."
+            )
+        if layout.of_runs and len({run.raw for run in own.treatment}) > 1:
+            notes.append(f"Subject {label}: only some runs have a baseline, so their units may differ.")
+    return notes

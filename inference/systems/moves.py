@@ -1,0 +1,147 @@
+"""Proposals to merge, delete and split systems. The engine keeps one only if the ELBO rises.
+
+Each kind first offers all of its promising changes at once, and then its best few alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from voxelzoo.inference.subjects import Statistics
+from voxelzoo.inference.systems.group import SystemStatistics
+from voxelzoo.inference.systems.local import Reduced, SystemsLocal
+
+_ALONE = 2
+"""How many changes of a kind are tried alone."""
+
+_EMPTY = 0.5
+"""A system with fewer expected locations is dropped from every proposal."""
+
+
+class Proposal(NamedTuple):
+    """Counts from which to make a new group.
+
+    Attributes:
+        origin: The share of each old system that each new one takes, if the systems change.
+        category: q(c), if the categories change. (condition, category)
+    """
+
+    total: SystemStatistics
+    origin: Tensor | None = None
+    category: Tensor | None = None
+
+
+class SystemMoments(Statistics):
+    """What guides the proposals.
+
+    Attributes:
+        overlap: Σ q(z = k) q(z = k'). (system, system)
+        scatter: Σ q(z = k) ⟨x | k⟩⟨x | k⟩ᵀ. (system, condition, condition)
+    """
+
+    overlap: Tensor
+    scatter: Tensor
+
+
+def moments(subject: Reduced, local: SystemsLocal) -> tuple[None, SystemMoments]:
+    """One subject's share of the moments."""
+    own, scatter = local.assignment, []
+    patterns = own.activation.flatten(1).T.contiguous()
+    for weight in own.joint():
+        likely = (weight > 1e-3).nonzero()[:, 0]
+        rows = patterns[likely] * weight[likely].sqrt().unsqueeze(-1)
+        scatter.append(rows.T @ rows)
+    return None, SystemMoments(
+        0.0, 0, (own.membership @ own.membership.T).double(), torch.stack(scatter).double()
+    )
+
+
+def merges(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
+    """Join systems that compete for the same locations."""
+    scale = (overlap.diagonal().clamp(min=1e-30).rsqrt() * (total.members >= _EMPTY)).unsqueeze(-1)
+    likeness = overlap * scale * scale.T
+    pairs = [pair for pair in ranked_pairs(likeness) if likeness[pair] > 0]
+    together = disjoint([pair for pair in pairs if likeness[pair] > likeness[pairs[0]] / 2])
+    for chosen in _batches(together, pairs):
+        origin = _identity(total)
+        for kept, joined in chosen:
+            origin[kept, joined], origin[joined, joined] = 1, 0
+        yield _tidied(total, origin)
+
+
+def deletions(total: SystemStatistics) -> Iterator[Proposal]:
+    """Hand the locations of the smallest systems to the others."""
+    smallest = [k for k in total.members.argsort().tolist()[:-1] if total.members[k] >= _EMPTY]
+    tiny = [k for k in smallest if total.members[k] < total.members.mean() / 10]
+    for chosen in _batches(tiny, smallest[:1]):
+        origin = _identity(total)
+        origin[chosen] = 0
+        yield _tidied(total, origin)
+
+
+def tidying(total: SystemStatistics) -> Iterator[Proposal]:
+    """Only drop the empty systems and put the others in order, if there is need."""
+    tidy = _tidied(total, _identity(total))
+    if not torch.equal(tidy.total.members, total.members):
+        yield tidy
+
+
+def splits(total: SystemStatistics, scatter: Tensor, max_systems: int) -> Iterator[Proposal]:
+    """Part a system along the main axis of its activations, which the model takes to be uncorrelated."""
+    n, n_conditions = total.members.clamp(min=1), total.active.shape[1]
+    mean = total.active / n.unsqueeze(-1)
+    covariance = scatter / n[:, None, None] - mean.unsqueeze(-1) * mean.unsqueeze(-2)
+    sd = covariance.diagonal(0, 1, 2).clamp(min=1e-4).sqrt()
+    values, axes = torch.linalg.eigh(covariance / (sd.unsqueeze(-1) * sd.unsqueeze(-2)))
+    excess = (values[:, -1] - (1 + (n_conditions / n).sqrt()) ** 2).clamp(min=0.1)
+    promise = n * (excess - excess.log1p()) - n_conditions * n.log() * (n > 1)
+    # Noisy data shrinks the posterior means of x towards the profile, by the share of its variance they have.
+    shrinkage = (sd**2 / (mean * (1 - mean)).clamp(min=1e-4)).clamp(0.2, 1)
+    room = torch.minimum(mean, 1 - mean).clamp(min=0)
+    offset = (sd * axes[..., -1] * excess.sqrt().unsqueeze(-1) / shrinkage).clamp(-room, room)
+
+    spare = max_systems - int((total.members >= _EMPTY).sum())
+    ranked = [k for k in promise.argsort(descending=True).tolist() if n[k] >= 10] if spare else []
+    for chosen in _batches([k for k in ranked if promise[k] > 0][:spare], ranked):
+        origin = _identity(total)
+        origin[chosen] /= 2
+        origin, shift = torch.cat([origin, origin[chosen]]), torch.zeros_like(offset)
+        shift[chosen] = (offset * n.unsqueeze(-1) / 2)[chosen]
+        yield _tidied(total, origin, torch.cat([shift, -shift[chosen]]))
+
+
+def ranked_pairs(score: Tensor) -> list[tuple[int, int]]:
+    """All pairs of different rows of a symmetric matrix, from the highest score down."""
+    first, second = torch.triu_indices(len(score), len(score), 1, device=score.device)
+    order = score[first, second].argsort(descending=True, stable=True)
+    return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
+
+
+def disjoint(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The pairs that share nothing with an earlier choice."""
+    chosen, used = [], set[int]()
+    for pair in pairs:
+        if used.isdisjoint(pair):
+            chosen.append(pair)
+            used.update(pair)
+    return chosen
+
+
+def _batches(together: list, ranked: list) -> Iterator[list]:
+    if len(together) > 1:
+        yield together
+    yield from ([change] for change in ranked[:_ALONE])
+
+
+def _identity(total: SystemStatistics) -> Tensor:
+    return torch.ones_like(total.members).diag()
+
+
+def _tidied(total: SystemStatistics, origin: Tensor, shift: Tensor | None = None) -> Proposal:
+    """Without its empty systems, and with the largest first, as the stick-breaking prior prefers."""
+    members = origin @ total.members
+    order = members.argsort(descending=True, stable=True)[: max(int((members >= _EMPTY).sum()), 1)]
+    new = total.regrouped(origin[order])
+    return Proposal(new if shift is None else new.replace(active=new.active + shift[order]), origin[order])

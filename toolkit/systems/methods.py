@@ -1,0 +1,57 @@
+"""A paragraph on a fit for a paper's methods section."""
+
+from voxelzoo.models import EstimatedHRF, FixedDesign
+from voxelzoo.results import Fit
+from voxelzoo.systems.prepare import SystemsLayout
+from voxelzoo.systems.summaries import occupied
+
+_PAPER = "Lashkari, D., et al. (2012). NeuroImage, 59, 1348–1368."
+
+
+def describe(fit: Fit) -> tuple[str, list[str]]:
+    """The paragraph, and the works that it cites."""
+    model, posterior = fit.model, occupied(fit)
+    sentences = [
+        *_signal(fit),
+        "Locations were clustered into systems by a hierarchical Dirichlet process over their binary "
+        f"activations (Lashkari et al., 2012; α = {model.alpha:g}, γ = {model.gamma:g}), cut off at "
+        f"{model.max_systems} systems, of which {posterior.sizes['system']} were occupied.",
+    ]
+    if model.cocluster:
+        sentences.append(
+            f"A Dirichlet process (χ = {model.chi:g}) clustered the conditions at the same time, into "
+            f"{int(posterior['category'].max())} categories."
+        )
+    if "activation" in posterior:
+        relation = "depend on" if model.guide == "structured" else "be independent of"
+        sentences.append(f"The variational posterior took activations to {relation} the location's system.")
+    return " ".join(sentences), [_PAPER]
+
+
+def _signal(fit: Fit) -> list[str]:
+    layer, layout = fit.model.signal, fit.layout
+    if not isinstance(layer, EstimatedHRF | FixedDesign):
+        return ["The binary maps were taken as observed activations."]
+    assert isinstance(layout, SystemsLayout)
+    if layout.of_runs:
+        drift = f"polynomials up to degree {layer.drift_order}"
+        drift += f", cosines up to {layer.high_pass:.3g} Hz" * (layer.high_pass > 0)
+        hrf = "an HRF estimated for each subject" if isinstance(layer, EstimatedHRF) else "the canonical HRF"
+        sentences = [
+            "Runs with a baseline were scaled to percent signal change.",
+            *[f"Each run was whitened by an AR({layer.ar_order}) filter."] * (layer.ar_order > 0),
+            f"Events were convolved with {hrf}, and a run's nuisance terms were {drift} and any confounds.",
+        ]
+    else:
+        assert isinstance(layer, FixedDesign)
+        modes = f", and up to {layer.noise_modes} spatial patterns of the residuals" * (layer.noise_modes > 0)
+        sentences = [f"Maps were regressed on the conditions, an intercept for each partition{modes}."]
+    if fit.model.f_test < 1:
+        sentences.append(
+            f"An F-test (p ≤ {fit.model.f_test:g}) kept {sum(map(len, layout.kept)):,} locations, and "
+            f"{sum(layout.deactivated):,} that passed only through negative responses were left out."
+        )
+    return [
+        *sentences,
+        "Priors on amplitudes, nuisance terms and noise were matched to least-squares estimates.",
+    ]

@@ -1,0 +1,100 @@
+"""Parts of the data: without a region, of one subject, or half of the runs or partitions."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from voxelzoo.containers import Maps, Run, Runs
+from voxelzoo.containers.base import for_each
+from voxelzoo.files.images import mask_index
+from voxelzoo.files.spaces import Space
+from voxelzoo.inference.subjects import workers
+from voxelzoo.models.checks import InputError, require_instance
+
+
+def without_region(runs: Runs, region: Any) -> Runs:
+    """The runs without a region's locations, and with its mean time course as one more confound.
+
+    The paper does this with early visual cortex, whose response to every image would dominate the rest.
+
+    Args:
+        runs: They must include the region.
+        region: A mask image, or a boolean array with a value per location: for all subjects, or for each.
+    """
+    require_instance("runs", runs, Runs)
+    regions = for_each(region, len(runs.subjects), "regions", "subjects")
+    inside = list(map(_inside, runs.subjects, runs.spaces, regions))
+    rest = copy.copy(runs)
+    rest.spaces = [
+        Space(space.grid, space.index[~own]) for space, own in zip(runs.spaces, inside, strict=True)
+    ]
+    rest.runs = [
+        [
+            dataclasses.replace(
+                run, read=partial(_columns, run.read, ~own), confounds=np.column_stack([run.confounds, mean])
+            )
+            for run, mean in zip(subject, workers().map(partial(_mean_course, own), subject), strict=True)
+        ]
+        for subject, own in zip(runs.runs, inside, strict=True)
+    ]
+    return rest
+
+
+def one_subject(data: Runs | Maps, j: int) -> Runs | Maps:
+    """The data of the subject with this index."""
+    if isinstance(data, Maps):
+        return data.select(subjects=[data.subjects[j]])
+    alone = copy.copy(data)
+    alone.subjects, alone.spaces, alone.runs = [data.subjects[j]], [data.spaces[j]], [data.runs[j]]
+    return alone
+
+
+def halves(data: Runs | Maps) -> tuple[Runs | Maps, Runs | Maps]:
+    """Alternate partitions, or alternate runs of each session."""
+    if isinstance(data, Maps):
+        partitions = list(dict.fromkeys(data.partition.tolist()))
+        if len(partitions) < 2:
+            raise InputError("Holding maps out needs at least 2 partitions (--partition).")
+        return data.select(partitions=partitions[::2]), data.select(partitions=partitions[1::2])
+    first, second = copy.copy(data), copy.copy(data)
+    first.runs, second.runs = ([_alternate(own, parity) for own in data.runs] for parity in (0, 1))
+    for label in (label for label, own in zip(data.subjects, second.runs, strict=True) if not own):
+        raise InputError(f"Holding runs out needs 2 runs in a session, which subject {label} lacks.")
+    return first, second
+
+
+def _alternate(runs: Sequence[Run], parity: int) -> list[Run]:
+    sessions = [run.session for run in runs]
+    return [run for index, run in enumerate(runs) if sessions[:index].count(run.session) % 2 == parity]
+
+
+def _inside(label: str, space: Space, region: Any) -> np.ndarray:
+    if isinstance(region, np.ndarray) and region.ndim == 1:
+        if region.dtype != bool or len(region) != space.n_locations:
+            raise InputError(
+                f"Subject {label}: the region must be {space.n_locations} booleans, "
+                f"got {len(region)} of {region.dtype}."
+            )
+        inside = region
+    else:
+        inside = np.isin(space.index, mask_index(region, space.grid, f"subject {label}")[1])
+    if inside.all() or not inside.any():
+        raise InputError(
+            f"Subject {label}: the region holds {inside.sum()} of the {len(inside)} locations. "
+            "The mask must cover some of the region, and something else."
+        )
+    return inside
+
+
+def _columns(read: Callable[[], np.ndarray], chosen: np.ndarray) -> np.ndarray:
+    return read()[:, chosen]
+
+
+def _mean_course(inside: np.ndarray, run: Run) -> np.ndarray:
+    values = run.values[:, inside]
+    finite = np.isfinite(values).all(0)
+    return values[:, finite].sum(1, dtype=np.float64) / max(finite.sum(), 1)

@@ -1,0 +1,245 @@
+"""One subject's runs or maps as a regression: first for a GLM at every location, and then for the model."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+
+from voxelzoo.containers import Maps, Run, Runs, usable
+from voxelzoo.models import EstimatedHRF, FixedDesign
+from voxelzoo.models.checks import InputError
+from voxelzoo.models.systems.signal import RegressionLayer
+from voxelzoo.systems import design
+from voxelzoo.systems.glm import GLM, Products
+
+_DELAYS = sorted(range(-6, 7), key=abs)
+"""Seconds by which the GLM may shift the canonical HRF, if the model is to estimate it."""
+
+
+class Piece(NamedTuple):
+    """A run's, or the maps', Ξ (time, condition · lag) and orthonormal F (time, regressor)."""
+
+    session: str
+    design: sparse.csr_array
+    nuisance: np.ndarray
+
+
+class Regressed(NamedTuple):
+    """A subject after one pass over its data.
+
+    Attributes:
+        sessions: Each session's products at the usable `locations`.
+        weights: Those of the HRF shapes that fit best, whose sum is `hrf`.
+        treatment: What `Source.pieces` and `Source.values` need to know of the data.
+    """
+
+    sessions: dict[str, Products]
+    locations: np.ndarray
+    weights: np.ndarray
+    hrf: np.ndarray
+    treatment: Any
+
+    def glm(self) -> GLM:
+        """The GLM of all sessions together."""
+        return GLM(reduce(Products.joined, self.sessions.values()), self.weights)
+
+
+class Source:
+    """A kind of data. Each subject's is an item."""
+
+    def regress(self, item: Any) -> Regressed:
+        """Go through the data once."""
+        raise NotImplementedError
+
+    def pieces(self, item: Any, treatment: Any) -> list[Piece]:
+        """The design, session by session. It reads no measurement."""
+        raise NotImplementedError
+
+    def values(self, item: Any, treatment: Any, locations: np.ndarray) -> np.ndarray:
+        """The data that goes with the pieces. (time, location)"""
+        raise NotImplementedError
+
+
+def source_of(
+    layer: RegressionLayer, data: Runs | Maps, conditions: list[str]
+) -> tuple[Source, Sequence, list]:
+    """The source of some data, each subject's item, and the items without their measurements."""
+    if isinstance(data, Maps):
+        matrix = np.zeros((len(data.matrix), len(conditions)))
+        matrix[:, [conditions.index(name) for name in data.conditions]] = data.matrix
+        source = MapSource(matrix, data.partition, layer.noise_modes if isinstance(layer, FixedDesign) else 0)
+        return source, data.values, [None] * len(data.subjects)
+    runs = [sorted(own, key=lambda run: run.session) for own in data.runs]
+    bare = [[dataclasses.replace(run, read=np.empty(0).copy) for run in own] for own in runs]
+    return RunSource(layer, conditions), runs, bare
+
+
+class MapTreatment(NamedTuple):
+    """Which of the maps a subject has, and their confounds (map, confound)."""
+
+    rows: np.ndarray
+    confounds: np.ndarray
+
+
+@dataclasses.dataclass
+class MapSource(Source):
+    """Activation maps, with an intercept for each partition."""
+
+    matrix: np.ndarray
+    partition: np.ndarray
+    noise_modes: int = 0
+
+    def regress(self, item: np.ndarray) -> Regressed:
+        rows = np.isfinite(item).any(1)
+        treatment = MapTreatment(rows, np.empty((rows.sum(), 0)))
+        locations, (piece,) = _require_any(np.isfinite(item[rows]).all(0)), self.pieces(None, treatment)
+        values = self.values(item, treatment, locations).astype(np.float64)
+        centred = values - piece.nuisance @ (piece.nuisance.T @ values)
+        varies = _require_any(np.linalg.norm(centred, axis=0) > 1e-10 * np.linalg.norm(values, axis=0))
+        explaining = np.hstack([self.matrix[rows], piece.nuisance])
+        confounds = design.shared_noise(centred[:, varies], explaining, self.noise_modes)
+        (piece,) = self.pieces(None, treatment := MapTreatment(rows, confounds))
+        products = Products.of(self.matrix[rows, :, None], piece.nuisance, values[:, varies])
+        return Regressed({piece.session: products}, locations[varies], np.ones(1), np.ones(1), treatment)
+
+    def pieces(self, item: Any, treatment: MapTreatment) -> list[Piece]:
+        partition = self.partition[treatment.rows]
+        terms = np.hstack([partition[:, None] == np.unique(partition), treatment.confounds])
+        return [Piece("1", sparse.csr_array(self.matrix[treatment.rows]), design.orthonormal(terms))]
+
+    def values(self, item: np.ndarray, treatment: MapTreatment, locations: np.ndarray) -> np.ndarray:
+        return item[np.ix_(treatment.rows, locations)]
+
+
+class RunTreatment(NamedTuple):
+    """Whether a run is turned into percent signal change, and its noise's autocorrelation. (lag,)"""
+
+    raw: bool
+    correlation: np.ndarray
+
+
+@dataclasses.dataclass
+class RunSource(Source):
+    """BOLD runs, which are read one at a time. An item's runs are in the order of their sessions."""
+
+    layer: RegressionLayer
+    conditions: list[str]
+
+    def regress(self, item: Sequence[Run]) -> Regressed:
+        shapes, candidates = self._shapes()
+        sessions, treatments, good = dict[str, Products](), [], True
+        for run, (events, terms) in zip(item, self._designs(item), strict=True):
+            regressors = design.with_shapes(events, shapes).toarray().reshape(len(terms), -1, shapes.shape[1])
+            products, treatment, own = self._regress_run(run.values, regressors, terms)
+            sessions[run.session] = (
+                sessions[run.session].joined(products) if run.session in sessions else products
+            )
+            treatments.append(treatment)
+            good = good & own
+        locations = _require_any(good)
+        sessions = {name: sessions.pop(name).at(locations) for name in list(sessions)}
+        weights = _best_shape(list(sessions.values()), candidates)
+        return Regressed(sessions, locations, weights, shapes @ weights, treatments)
+
+    def pieces(self, item: Sequence[Run], treatment: Sequence[RunTreatment]) -> list[Piece]:
+        pieces = []
+        for run, (events, terms), own in zip(item, self._designs(item), treatment, strict=True):
+            whiten = design.whitener(own.correlation, run.n_volumes)
+            pieces.append(Piece(run.session, whiten @ events, design.orthonormal(whiten @ terms)))
+        return pieces
+
+    def values(
+        self, item: Sequence[Run], treatment: Sequence[RunTreatment], locations: np.ndarray
+    ) -> np.ndarray:
+        return np.concatenate(
+            [
+                _whitened(_scaled(run.values[:, locations], own.raw), own)
+                for run, own in zip(item, treatment, strict=True)
+            ]
+        )
+
+    def _designs(self, runs: Sequence[Run]) -> list[tuple[sparse.csr_array, np.ndarray]]:
+        """Each run's Ξ and nuisance terms, before whitening."""
+        layer, heights, designs = self.layer, design.event_heights([run.events for run in runs]), []
+        for run in runs:
+            times = np.arange(run.n_volumes) * run.tr
+            events = design.convolution(run.events, self.conditions, times, layer.lags().numpy(), heights)
+            if not isinstance(layer, EstimatedHRF):
+                events = design.with_shapes(events, layer.canonical().numpy()[:, None])
+            designs.append(
+                (events, design.nuisance_terms(times, run.confounds, layer.drift_order, layer.high_pass))
+            )
+        return designs
+
+    def _shapes(self) -> tuple[np.ndarray, np.ndarray]:
+        """A few shapes (lag, shape), and the weights (delay, shape) that make each delayed HRF of them."""
+        if not isinstance(self.layer, EstimatedHRF):
+            return np.ones((1, 1)), np.ones((1, 1))
+        delayed = np.array([self.layer.canonical(delay).numpy() for delay in _DELAYS])
+        first = delayed[0] / np.linalg.norm(delayed[0])
+        others = np.linalg.svd(delayed - np.outer(delayed @ first, first))[2][:3]
+        shapes = design.orthonormal(np.column_stack([first, *others]))
+        return shapes, delayed @ shapes
+
+    def _regress_run(
+        self, values: np.ndarray, regressors: np.ndarray, terms: np.ndarray
+    ) -> tuple[Products, RunTreatment, np.ndarray]:
+        good = np.isfinite(values).all(0) & usable([values])
+        some = np.flatnonzero(good)[:: good.sum() // 2000 + 1]
+        baseline = values[:, some].mean(0, dtype=np.float64)
+        # A run that still has its baseline has one far larger than its fluctuations.
+        raw = bool(baseline.sum() > 5 * values[:, some].std(0, dtype=np.float64).sum())
+        values = np.where(good, values, 1)
+        good &= not raw or values.mean(0) > 0
+        values[:, ~good] = 1
+        values = _scaled(values, raw)
+
+        explaining = [terms, regressors.sum(1), regressors[..., 0]]
+        if terms.shape[1] + regressors[..., 0].any(0).sum() > 0.7 * len(terms):
+            explaining.pop()
+        weight = baseline.clip(min=0) if raw else np.ones(len(some))  # so that air counts for little
+        correlation = design.autocorrelation(
+            values[:, some], np.hstack(explaining), self.layer.ar_order, weight
+        )
+        treatment, whiten = RunTreatment(raw, correlation), design.whitener(correlation, len(terms))
+        regressors = (whiten @ regressors.reshape(len(terms), -1)).reshape(regressors.shape)
+        values = _whitened(values, treatment)
+        return Products.of(regressors, design.orthonormal(whiten @ terms), values), treatment, good
+
+
+def _scaled(values: np.ndarray, raw: bool) -> np.ndarray:
+    """Raw values as percent signal change, in place."""
+    if raw:
+        baseline = values.mean(0, dtype=np.float64).astype(values.dtype)
+        values -= baseline
+        values *= 100 / baseline
+    return values.astype(np.float32, copy=False)
+
+
+def _whitened(values: np.ndarray, treatment: RunTreatment) -> np.ndarray:
+    return design.whitener(treatment.correlation, len(values)).astype(np.float32) @ values
+
+
+def _best_shape(sessions: list[Products], candidates: np.ndarray) -> np.ndarray:
+    """The weights whose GLM has the highest likelihood ratio, summed over the locations that respond."""
+    n_locations = len(sessions[0].total)
+    some = np.arange(n_locations)[:: n_locations // 5000 + 1]
+    products = reduce(Products.joined, (own.at(some) for own in sessions))
+
+    def score(weights: np.ndarray) -> float:
+        glm = GLM(products, weights)
+        if glm.rank < 1 or glm.freedom < 1:
+            return 0.0
+        ratio = glm.freedom * np.log1p(glm.explained / glm.noise_variance / glm.freedom)
+        return float((ratio - stats.chi2.isf(1e-3, glm.rank)).clip(min=0).sum())
+
+    return max(candidates, key=score)
+
+
+def _require_any(good: Any) -> np.ndarray:
+    if not good.any():
+        raise InputError("no location is finite and varies in every run or partition.")
+    return np.flatnonzero(good)
