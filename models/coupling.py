@@ -5,12 +5,13 @@ part of the prior that is local, and the rest is one factor, of which each locat
 When SVI enumerates the labels, it swaps that factor for its expectation under the guide.
 """
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import pyro
 from pyro.distributions import TorchDistribution
 from pyro.poutine.runtime import effectful
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 
 class CoupledLabels(TorchDistribution):
@@ -42,6 +43,26 @@ def sample_coupled(name: str, prior: CoupledLabels, locations: pyro.plate) -> Te
     return labels
 
 
+def sample_belief(name: str, prior: TorchDistribution, units: pyro.plate, n_states: int) -> Tensor:
+    """Sample categorical units that enter another site's coupling, which must be linear in each.
+
+    Gives them one-hot (..., unit, state), or as the guide's probabilities when they are enumerated.
+    """
+    with units:
+        return _coupling(name, _Indicators(n_states, units.size), pyro.sample(name, prior))
+
+
+class _Indicators(NamedTuple):
+    n_states: int
+    n_units: int
+
+    def coupling(self, labels: Tensor) -> Tensor:
+        return one_hot(labels.expand(*labels.shape[:-1], self.n_units), self.n_states)
+
+    def expected_coupling(self, responsibility: Tensor) -> Tensor:
+        return responsibility
+
+
 @effectful(type="coupling")
-def _coupling(site: str, prior: CoupledLabels, labels: Tensor) -> Tensor:
+def _coupling(site: str, prior: CoupledLabels | _Indicators, labels: Tensor) -> Tensor:
     return prior.coupling(labels)

@@ -1,1 +1,1 @@
-"""Expectation maximisation for parcellation."""
+"""Expectation maximisation and contrastive divergence for parcellation."""

@@ -1,115 +1,238 @@
-"""EM. The E-step is the arrangement's, and the M-step is each part's own.
+"""EM with momentum. The E-step is a softmax, and the M-step is each part's own.
 
 Responsibilities are never kept: they follow from the parameters, and are recomputed when asked for.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import field
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
-import torch
+from pyro.distributions import constraints
 from torch import Tensor
 
 from voxelzoo.guides.parcellation import LabelFactors, ParcellationGuide
-from voxelzoo.inference.closed_form import ClosedForm, State
+from voxelzoo.inference.closed_form import ClosedForm, LocalStep, State
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.parcellation.start import start_profiles
-from voxelzoo.inference.subjects import Statistics
-from voxelzoo.models import Parcellation
-from voxelzoo.models.parcellation.arrangements import Arrangement, Inference
-from voxelzoo.models.parcellation.data import MapStudy, SubjectMaps
+from voxelzoo.inference.parcellation.fused import can_fuse, fused_pass
+from voxelzoo.inference.parcellation.gradient import resilient_step
+from voxelzoo.inference.parcellation.passes import (
+    LabelStatistics,
+    ReducedMaps,
+    Source,
+    Tally,
+    expected_less_log,
+    observe,
+    reduce_maps,
+    source_of,
+)
+from voxelzoo.inference.parcellation.start import Probed, probe
+from voxelzoo.inference.subjects import Subjects
+from voxelzoo.models import Atlas, Emission, Multinomial, Parcellation, Part
+from voxelzoo.models.parcellation.arrangements import softmax_evidence
+from voxelzoo.models.parcellation.data import MapStudy
+from voxelzoo.models.parcellation.emissions import Linear
+from voxelzoo.models.parcellation.scans import LOG2_E
 
-EMState = State[Parcellation, ParcellationGuide]
+P = TypeVar("P", bound=Part)
 
 
-class ReducedMaps(NamedTuple):
-    """The emission's features (feature, location). Starts draw on the maps, where they were `seen`."""
+class ParcellationState(State[Parcellation, ParcellationGuide]):
+    """A state with the memory of the steps that led to it.
 
-    features: Tensor
-    values: Tensor
-    seen: Tensor
-    size: int
+    Attributes:
+        plain: The model that the last M-step gave, before momentum was added.
+        streak: The number of passes since one was dropped. It is −1 just after.
+        moves: The last gradient steps of the emissions that have no closed form.
+        pace: What contrastive divergence keeps of its own steps.
+    """
+
+    plain: Parcellation | None = None
+    streak: int = 0
+    moves: Tally = field(default_factory=Tally)
+    pace: Any = None
 
 
 class Shared(NamedTuple):
-    """The group's parameters, in the form that a pass over a subject uses."""
+    """The group's parameters, in the form that a pass uses. The prior is (parcel, location)."""
 
-    arrangement: Arrangement
-    infer: Inference
-    coefficients: Tensor
-
-
-class LabelStatistics(Statistics):
-    """Responsibilities (parcel, location), and the features summed with them (parcel, feature)."""
-
-    responsibility: Tensor
-    features: Tensor
+    log2_prior: Tensor
+    sources: list[Source]
 
 
 class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
-    """The closed-form engine of `Parcellation`."""
+    """The closed-form engine of a `Parcellation` whose labels are independent.
 
-    defaults = Settings(restarts=8, max_iter=200, tol=1e-6)
+    Args:
+        model: The model.
+        study: The data.
+        subjects: The reduced subjects of another engine on the same study and emissions, to share.
+    """
+
+    defaults = Settings(restarts=5, max_iter=300, tol=1e-6)
+    trial = 10
     study: MapStudy
+    reduce = staticmethod(reduce_maps)
 
-    @staticmethod
-    def reduce(model: Parcellation, study: MapStudy, subject: SubjectMaps) -> ReducedMaps:
-        assert subject.values is not None
-        values = subject.values.to(study.dtype)
-        _, present = study.design.split_missing(values)
-        size = int(present[study.design.partition].sum())
-        return ReducedMaps(model.emission.features(values, study.design), values, present.any(0), size)
+    def __init__(self, model: Parcellation, study: MapStudy, subjects: Subjects | None = None) -> None:
+        if subjects is None:
+            super().__init__(model, study)
+        else:
+            self.model, self.study, self.subjects = model, study, subjects
+        # Parts that already tell the parcels apart. The others start from them, and not from chance.
+        self.anchors = [
+            d for d, own in enumerate(model.emissions) if own.frozen or isinstance(own, Multinomial)
+        ]
+        base = model.base
+        self.anchored = bool(self.anchors) or isinstance(base, Atlas) or (base.frozen and not base.shared)
+        if self.anchored:
+            self.defaults = self.defaults.replace(restarts=1)
 
-    def start(self, restart: int) -> EMState:
-        n_parcels = self.model.n_parcels
-        profile, spread = start_profiles(self.subjects, self.study.design, n_parcels, pooled=restart % 2 == 1)
-        model = self.model.replace(
-            arrangement=self.model.arrangement.start(self.study.n_locations, n_parcels).to(self.study.dtype),
-            emission=self.model.emission.start(profile, spread),
+    def start(self, restart: int) -> ParcellationState:
+        model, n_parcels, base = self.model, self.model.n_parcels, self.model.base
+        if not base.frozen:
+            base = base.start(self.study.n_locations, n_parcels).to(self.study.dtype)
+            model = model.with_base(base.on(str(self._probed.means.device)))
+        centres = self._probed.clustered(n_parcels // base.copies, restart)
+        started = self._with_starts(model, self._probed, centres.repeat(base.copies, 1))
+        if self.anchored:
+            weigh = partial(
+                _anchored, self.share(started, ParcellationGuide()), self.anchors, self.study.probes
+            )
+            guided = probe(self.subjects, n_parcels, weigh)
+            started = self._with_starts(model, guided, guided.means)
+        return self.sweep(self.local_step, started, ParcellationGuide())
+
+    @cached_property
+    def _probed(self) -> Probed:
+        return probe(self.subjects, self.model.n_parcels)
+
+    def _with_starts(self, model: Parcellation, probed: Probed, centres: Tensor) -> Parcellation:
+        pairs = zip(model.emissions, probed.starts(centres), strict=True)
+        return model.with_emissions(
+            [
+                own if own.frozen else own.start(*rough).for_subjects(len(self.subjects))
+                for own, rough in pairs
+            ]
         )
-        return self.extend(model, ParcellationGuide())
 
-    def extend(self, model: Parcellation, guide: ParcellationGuide) -> EMState:
-        return self.sweep(self.local_step, model, guide)
+    def extend(self, model: Parcellation, guide: ParcellationGuide) -> ParcellationState:
+        emissions = [own.for_subjects(len(self.subjects)) for own in model.emissions]
+        return self.sweep(self.local_step, model.with_emissions(emissions), guide)
 
-    def share(self, model: Parcellation, guide: ParcellationGuide) -> Shared:
-        return Shared(
-            model.arrangement, model.arrangement.inference(), model.emission.coefficients(self.study.design)
-        )
+    def share(self, model: Parcellation, guide: ParcellationGuide) -> Any:
+        return Shared(model.base.atlas().T.log2().contiguous(), self.sources(model))
 
-    @staticmethod
-    def local_step(shared: Shared, subject: ReducedMaps, local: object) -> tuple[None, LabelStatistics]:
-        responsibility, elbo = shared.infer(_log_likelihood(shared, subject))
-        return None, _statistics(subject, responsibility, elbo)
+    def sources(self, model: Parcellation) -> list[Source]:
+        """The source of each data set."""
+        return [source_of(model, dataset, design) for dataset, design in enumerate(self.study.designs)]
 
     @staticmethod
-    def measure(
-        shared: Shared, subject: ReducedMaps, factors: LabelFactors
-    ) -> tuple[LabelFactors, LabelStatistics]:
-        responsibility = factors.membership.T.to(subject.features.dtype)
-        fit = responsibility * _log_likelihood(shared, subject) + torch.special.entr(responsibility)
-        elbo = fit.sum(dtype=torch.float64) + shared.arrangement.expected_log_prob(responsibility)
-        return factors, _statistics(subject, responsibility, elbo)
+    def local_step(shared: Any, subject: ReducedMaps, local: Any) -> tuple[Any, LabelStatistics]:
+        (dataset, features), *others = subject.features.items()
+        evidence, weight = shared.sources[dataset]
+        if not others and isinstance(evidence, Linear) and can_fuse(features):
+            name, coefficients = evidence.of(subject.number)
+            responsibility, elbo, total = fused_pass(shared.log2_prior, weight * coefficients, features)
+            return None, LabelStatistics(
+                elbo, subject.size, responsibility, Tally({f"{dataset}:{name}": total})
+            )
+        log_likelihood, summarise = observe(shared.sources, subject)
+        responsibility, elbo = softmax_evidence(shared.log2_prior, log_likelihood)
+        own = responsibility.to(shared.log2_prior.dtype)
+        return None, LabelStatistics(elbo, subject.size, own, summarise(responsibility))
 
     @staticmethod
-    def factors(shared: Shared, subject: ReducedMaps, local: LabelFactors | None) -> LabelFactors:
+    def measure(shared: Any, subject: ReducedMaps, factors: LabelFactors) -> tuple[Any, LabelStatistics]:
+        log_likelihood, summarise = observe(shared.sources, subject)
+        responsibility = factors.membership.T.to(shared.log2_prior)
+        elbo = expected_less_log(responsibility, log_likelihood + shared.log2_prior / LOG2_E)
+        return factors, LabelStatistics(elbo, subject.size, responsibility, summarise(responsibility))
+
+    @staticmethod
+    def factors(shared: Any, subject: ReducedMaps, local: Any) -> LabelFactors:
         if local is not None:
             return local
-        return LabelFactors().replace(membership=shared.infer(_log_likelihood(shared, subject))[0].T)
+        responsibility, _ = softmax_evidence(shared.log2_prior, observe(shared.sources, subject)[0])
+        return LabelFactors().replace(membership=responsibility.to(shared.log2_prior.dtype).T)
 
-    def global_step(self, state: EMState) -> tuple[Parcellation, ParcellationGuide]:
-        model, total = state.model, state.statistics
-        arrangement = model.arrangement.update(total.responsibility)
-        emission = model.emission.update(total.features, self.study.design)
-        return model.replace(arrangement=arrangement, emission=emission), state.guide
+    def sweep(
+        self, step: LocalStep, model: Parcellation, guide: ParcellationGuide, before: Sequence | None = None
+    ) -> ParcellationState:
+        return ParcellationState(**super().sweep(step, model, guide, before).contents())
+
+    def step(self, state: Any) -> ParcellationState:
+        """Nesterov's momentum on EM's iterates. A pass that loses is dropped, and the momentum with it."""
+        emissions, moves = self.update_emissions(state)
+        plain = model = state.model.with_emissions(emissions)
+        if not plain.base.frozen:
+            plain = model = plain.with_base(plain.base.update(state.statistics.responsibility))
+        if state.plain is not None:
+            ahead = partial(_ahead, state.streak / (state.streak + 3))
+            pairs = zip(emissions, state.plain.emissions, strict=True)
+            model = model.with_emissions([ahead(*pair) if pair[0].closed_form else pair[0] for pair in pairs])
+            model = model.with_base(ahead(plain.base, state.plain.base))
+        after = self.sweep(self.local_step, model, state.guide)
+        if after.elbo >= state.elbo or (state.plain is None and not moves.sums):
+            return after.replace(plain=plain, streak=max(state.streak, 0) + 1, moves=moves)
+        return state.replace(
+            plain=None, streak=-1, moves=Tally({n: own / 4 for n, own in moves.sums.items()})
+        )
+
+    def update_emissions(self, state: ParcellationState) -> tuple[list[Emission], Tally]:
+        """Each emission after its M-step, and the moves of those that took a gradient step."""
+        emissions, moves = [], dict[str, Tensor]()
+        for dataset, (emission, design) in enumerate(
+            zip(state.model.emissions, self.study.designs, strict=True)
+        ):
+            sums = state.statistics.emissions.of(dataset)
+            if emission.closed_form and not emission.frozen:
+                emission = emission.update(sums, design)
+            elif not emission.frozen:
+                emission, own = resilient_step(emission, sums, state.moves.of(dataset))
+                moves |= {f"{dataset}:{name}": move for name, move in own.items()}
+            emissions.append(emission)
+        return emissions, Tally(moves)
+
+    def held_step(self, state: Any) -> ParcellationState:
+        emissions = [
+            own.update_subjects(sums) if (sums := state.statistics.emissions.of(dataset)) else own
+            for dataset, own in enumerate(state.model.emissions)
+        ]
+        return self.sweep(self.local_step, state.model.with_emissions(emissions), state.guide)
+
+    def converged(self, state: Any, elbos: Sequence[float], tol: float) -> bool:
+        if state.moves.sums:  # a gradient step may gain little by chance, so it takes several in a row
+            return len(elbos) > 8 and elbos[-1] - elbos[-9] < tol * state.statistics.size
+        return state.streak >= 0 and super().converged(state, elbos, tol)
 
     def group_elbo(self, model: Parcellation, guide: ParcellationGuide) -> float:
         return float(model.arrangement.log_penalty())
 
 
-def _log_likelihood(shared: Shared, subject: ReducedMaps) -> Tensor:
-    return shared.coefficients.to(subject.features.dtype) @ subject.features
+def _ahead(momentum: float, now: P, before: P) -> P:
+    """The part a little further along the way that it has just come, within its constraints."""
+    changes, earlier = {}, before.parameters()
+    for name, slot in now.slots():
+        value, constraint = slot.current(), slot.parameter.constraint
+        if value is earlier[name]:
+            continue
+        moved = value.lerp(earlier[name], -momentum)
+        if constraint is constraints.real:
+            changes[name] = moved
+        elif constraint is constraints.sphere:
+            changes[name] = moved / moved.norm(dim=-1, keepdim=True)
+        elif constraint is constraints.positive:
+            changes[name] = moved.maximum(value / 2)
+        elif constraint is constraints.simplex:
+            moved = moved.clamp_(min=value / 2).mT
+            changes[name] = moved.div_(moved.sum(-2, keepdim=True)).mT
+    return now.replace(**changes)
 
 
-def _statistics(subject: ReducedMaps, responsibility: Tensor, elbo: Tensor) -> LabelStatistics:
-    return LabelStatistics(
-        float(elbo), subject.size, responsibility, (responsibility @ subject.features.T).double()
-    )
+def _anchored(shared: Shared, anchors: list[int], probes: Tensor | None, subject: ReducedMaps) -> Tensor:
+    """Responsibilities at the probes, from the prior and the anchoring data sets alone."""
+    logits = shared.log2_prior / LOG2_E
+    if features := {dataset: own for dataset, own in subject.features.items() if dataset in anchors}:
+        logits = logits + observe(shared.sources, subject._replace(features=features))[0]
+    return logits[:, probes].softmax(0)

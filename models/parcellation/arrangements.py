@@ -1,37 +1,65 @@
-"""Arrangements: priors over one subject's labels.
+"""Arrangements: priors over one subject's labels, and those among them that treat each location alone.
 
 An arrangement knows nothing of emissions. It takes log likelihoods and gives back responsibilities,
 both (parcel, location): with locations on the last axis, a softmax over parcels vectorises well.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Self
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import field
+from typing import Any, Self
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.distributions import Categorical
 from torch import Tensor
 from torch.distributions import constraints
 
-from voxelzoo.models.checks import require_positive
+from voxelzoo.models.checks import InputError, require_positive
 from voxelzoo.models.parts import Parameter, Part
 
-Inference = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""Takes log likelihoods, which it may overwrite. Gives responsibilities and the subject's ELBO."""
+FLOOR = 1e-30
+"""The probability of a label that is ruled out. It keeps logarithms finite."""
 
 
-class Arrangement(Part):
+class Freezable(Part):
+    """A part that a fit can leave as it is.
+
+    Attributes:
+        frozen: Whether to keep its parameters' values, as in `fit.model.emission.replace(frozen=True)`.
+    """
+
+    frozen: bool = field(default=False, kw_only=True, repr=False)
+
+    def guard(self) -> AbstractContextManager:
+        """A block in which Pyro's optimisers do not see the parameters, if the part is frozen."""
+        return unlearned(self.frozen)
+
+    def __repr__(self) -> str:
+        shown = super().__repr__()
+        return f"{shown[:-1]}, frozen=True)".replace("(, ", "(") if self.frozen else shown
+
+
+def unlearned(held: bool) -> AbstractContextManager:
+    """A block whose parameters Pyro's optimisers do not see, if `held`."""
+    return poutine.block(hide_fn=lambda site: site["type"] == "param") if held else nullcontext()
+
+
+class Arrangement(Freezable):
     """A prior over the labels of all of a subject's locations."""
 
     def start(self, n_locations: int, n_parcels: int) -> Self:
         """A copy whose parameters have start values."""
         raise NotImplementedError
 
-    def sample(self, name: str, locations: pyro.plate) -> Tensor:
-        """The Pyro site `name`: one subject's labels."""
+    def sample(self, j: int, locations: pyro.plate) -> Tensor:
+        """The Pyro sites of subject `j`. Gives its labels."""
         raise NotImplementedError
+
+    def sample_group(self, n_subjects: int) -> None:
+        """The Pyro factors that all subjects share."""
+        pyro.factor("arrangement_penalty", self.log_penalty())
 
     def log_penalty(self) -> Tensor:
         """A log prior on the parameters, at most 0, which the ELBO counts once."""
@@ -41,66 +69,178 @@ class Arrangement(Part):
         """The marginal probability of each label. (location, parcel)"""
         raise NotImplementedError
 
-    def inference(self) -> Inference:
-        """The E-step, with whatever is the same for all subjects worked out once."""
-        raise NotImplementedError
-
-    def expected_log_prob(self, responsibility: Tensor) -> Tensor:
-        """The mean log prior of labels drawn from `responsibility`."""
-        raise NotImplementedError
-
-    def update(self, total: Tensor) -> Self:
-        """The M-step, from responsibilities summed over subjects."""
-        raise NotImplementedError
-
 
 class Independent(Arrangement):
-    """Each location has its own label probabilities π, and ignores its neighbours.
+    """Each location has label probabilities π, and ignores its neighbours.
+
+    A subclass can tie or restrict π by overriding `atlas` and `pool`, and `start` to give it its shape.
 
     Attributes:
         pseudocount: How many imaginary subjects, spread evenly over the parcels, each location starts
             with. It keeps π above 0, so that a new subject can differ from all earlier ones.
+        shared: Whether all locations have the same π, which makes the model an ordinary mixture.
     """
 
-    pseudocount: float = 1.0
+    pseudocount: float = field(default=1.0, kw_only=True)
+    shared: bool = field(default=False, kw_only=True)
+    n_locations: int | None = field(default=None, kw_only=True, repr=False)
 
     probability = Parameter("location", "parcel", constraint=constraints.simplex)
 
     def __post_init__(self) -> None:
         require_positive("pseudocount", self.pseudocount)
 
-    def start(self, n_locations: int, n_parcels: int) -> Self:
-        return self.replace(probability=torch.full((n_parcels, n_locations), 1 / n_parcels).float().T)
+    @property
+    def copies(self) -> int:
+        """How many parcels start from the same profile."""
+        return 1
 
-    def sample(self, name: str, locations: pyro.plate) -> Tensor:
-        prior = Categorical(self.probability)
+    def start(self, n_locations: int, n_parcels: int) -> Self:
+        return self.replace(
+            n_locations=n_locations, probability=_flat(1 if self.shared else n_locations, n_parcels)
+        )
+
+    def sample(self, j: int, locations: pyro.plate) -> Tensor:
+        prior = Categorical(logits=self.atlas().log())
         with locations:
-            return pyro.sample(name, prior)
+            return pyro.sample(f"label_{j}", prior)
 
     def log_penalty(self) -> Tensor:
         """The log density of the pseudocount's Dirichlet prior, relative to its peak."""
-        n_parcels = self.probability.shape[-1]
-        return (self.probability * n_parcels).log().sum().double() * (self.pseudocount / n_parcels)
+        probability = self.probability
+        n_parcels = probability.shape[-1]
+        return (probability * n_parcels).log().sum() * (self.pseudocount / n_parcels)
 
     def atlas(self) -> Tensor:
-        return self.probability
+        return self.probability.expand(self.n_locations or -1, -1) if self.shared else self.probability
 
-    def inference(self) -> Inference:
-        return partial(_posterior, self.probability.T.log2().contiguous())
-
-    def expected_log_prob(self, responsibility: Tensor) -> Tensor:
-        return torch.xlogy(responsibility, self.probability.T).sum(dtype=torch.float64)
+    def pool(self, total: Tensor) -> Tensor:
+        """Add up counts (parcel, location) that belong to the same entry of π. Gives the shape of πᵀ."""
+        return total.sum(1, keepdim=True) if self.shared else total
 
     def update(self, total: Tensor) -> Self:
-        """π ∝ Σ_subjects q + pseudocount/K"""
-        count = total + self.pseudocount / len(total)
+        """The M-step from responsibilities summed over subjects: π ∝ Σ q + pseudocount/K."""
+        count = self.pool(total)
+        count = count + self.pseudocount / len(count)
         return self.replace(probability=count.div_(count.sum(0)).T)
 
 
-def _posterior(log2_prior: Tensor, log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
-    """q = softmax(ℓ + log π), whose ELBO is the log of the normaliser. Base 2 is the faster on CPUs."""
+class Symmetric(Independent):
+    """A location and its mirror image have the same label probabilities.
+
+    Attributes:
+        same_parcels: Whether both hemispheres have the same parcels. If not, parcel k lies on the left,
+            and its twin k + K/2, which has a profile of its own, on the right.
+        mirror: The index of each location's mirror image, or its own if it has none. (location,)
+        side: −1 on the left, 1 on the right and 0 on the midline. (location,) By default `mirror` and
+            `side` come from the data's space.
+    """
+
+    same_parcels: bool = False
+    mirror: Any = field(default=None, repr=False)
+    side: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.shared:
+            raise InputError("A shared arrangement is already symmetric. Use Independent(shared=True).")
+        if self.mirror is None:
+            return
+        self.mirror = mirror = torch.as_tensor(self.mirror).long()
+        index = torch.arange(len(mirror), device=mirror.device)
+        if not (torch.equal(mirror.sort().values, index) and torch.equal(mirror[mirror], index)):
+            raise InputError("mirror must pair the locations off: mirror[mirror[i]] = i, counting from 0.")
+        self.side = torch.as_tensor(index - mirror if self.side is None else self.side).sign().long()
+        if self.side.shape != mirror.shape:
+            raise InputError(f"mirror has {len(mirror)} locations, but side has {len(self.side)}.")
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.same_parcels else 2
+
+    def start(self, n_locations: int, n_parcels: int) -> Self:
+        if n_parcels % self.copies:
+            raise InputError(f"Left and right parcels come in pairs, so their number cannot be {n_parcels}.")
+        if len(self.mirror) != n_locations:
+            raise InputError(f"mirror has {len(self.mirror)} locations, but the data has {n_locations}.")
+        return self.replace(probability=_flat(int(self._rows().max()) + 1, n_parcels // self.copies))
+
+    def atlas(self) -> Tensor:
+        own = self.probability[self._rows()]
+        if self.same_parcels:
+            return own
+        right = (1 + self.side.unsqueeze(-1)) / 2
+        return torch.cat([own * (1 - right), own * right], dim=1).clamp(min=FLOOR)
+
+    def pool(self, total: Tensor) -> Tensor:
+        if not self.same_parcels:
+            left, right = total.chunk(2)
+            total = left * (self.side <= 0) + right * (self.side >= 0)
+        return total.new_zeros(len(total), len(self.probability)).index_add_(1, self._rows(), total)
+
+    def _rows(self) -> Tensor:
+        """The row of π that each location uses."""
+        index = torch.arange(len(self.mirror), device=self.mirror.device)
+        return ((index <= self.mirror).cumsum(0) - 1)[index.minimum(self.mirror)]
+
+
+class Atlas(Independent):
+    """Label probabilities that are given, and frozen. `vz.read_atlas` makes one from a file.
+
+    Attributes:
+        given: Each location's probabilities, which need not sum to 1. A row of zeros or NaN leaves the
+            location open to every parcel. (location, parcel)
+        names: The parcels' names.
+        colours: The parcels' colours, as "#rrggbb".
+    """
+
+    given: Any = field(repr=False)
+    names: list[str] | None = field(default=None, repr=False)
+    colours: list[str] | None = field(default=None, repr=False)
+    frozen: bool = field(default=True, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.given = torch.as_tensor(self.given).float().nan_to_num(0.0, posinf=-1.0)
+        if self.given.ndim != 2 or (self.given < 0).any() or not self.given.any():
+            raise InputError(
+                "An atlas needs finite probabilities of at least 0, locations by parcels, that are not all 0."
+            )
+        for name in ("names", "colours"):
+            if (own := getattr(self, name)) is not None and len(own) != self.n_parcels:
+                raise InputError(f"The atlas has {self.n_parcels} parcels, but {len(own)} {name}.")
+
+    @property
+    def n_parcels(self) -> int:
+        """The number of parcels."""
+        return self.given.shape[1]
+
+    def start(self, n_locations: int, n_parcels: int) -> Self:
+        if self.given.shape != (n_locations, n_parcels):
+            raise InputError(
+                f"The atlas has {len(self.given)} locations and {self.n_parcels} parcels, but the data has "
+                f"{n_locations} locations and the model {n_parcels} parcels."
+            )
+        weight = self.given.T.contiguous().where(self.given.any(1), 1)
+        # A published 0 is a rounded one, so strong evidence may still overrule it.
+        weight = (weight / weight.sum(0)).clamp(min=1e-6)
+        return self.replace(probability=(weight / weight.sum(0)).T)
+
+    def log_penalty(self) -> Tensor:
+        return self.probability.new_zeros(()) if self.frozen else super().log_penalty()
+
+
+def softmax_evidence(log2_prior: Tensor, log_likelihood: Tensor) -> tuple[Tensor, float]:
+    """q = softmax(ℓ + log π), and its ELBO, which is the log of the normaliser. It overwrites ℓ.
+
+    Base 2 is the faster on CPUs.
+    """
     logits = torch.add(log2_prior, log_likelihood, alpha=1 / math.log(2), out=log_likelihood)
     peak = logits.amax(0)
     weight = logits.sub_(peak).clamp_(min=-70).exp2_()  # the clamp keeps slow denormal floats away
     total = weight.sum(0)
-    return weight.div_(total), total.log2_().add_(peak).sum(dtype=torch.float64) * math.log(2)
+    return weight.div_(total), float(total.log2_().add_(peak).sum(dtype=torch.float64)) * math.log(2)
+
+
+def _flat(n_rows: int, n_parcels: int) -> Tensor:
+    return torch.full((n_parcels, n_rows), 1 / n_parcels, dtype=torch.float32).T

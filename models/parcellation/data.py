@@ -1,5 +1,7 @@
 """Activation maps as tensors."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -8,15 +10,17 @@ from voxelzoo.models.study import Study, Subject
 
 
 class Design(Record):
-    """What each of a subject's maps measures.
+    """What each of a subject's maps in one data set measures.
 
     Attributes:
         matrix: X, which maps conditions to observations. (observation, condition)
         partition: Which independent repeat each observation belongs to, from 0. (observation,)
+        weight: The multiplier of the data set's log likelihood.
     """
 
     matrix: Tensor
     partition: Tensor
+    weight: float = 1.0
 
     @property
     def n_partitions(self) -> int:
@@ -27,25 +31,65 @@ class Design(Record):
         """X for each partition, with the rows of the others set to 0. (partition, observation, condition)"""
         return self.matrix * self._rows().unsqueeze(-1)
 
-    def split_missing(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Zero what is missing from `values` (observation, location), and say what is present.
+    def present(self, values: Tensor) -> Tensor:
+        """Where all of a partition's maps (observation, location) have data. (partition, location)"""
+        # A sum of zeros stays 0, unless one of them came from NaN or infinity.
+        return (
+            values.new_zeros(self.n_partitions, values.shape[1]).index_add_(0, self.partition, values * 0)
+            == 0
+        )
 
-        A location is present in a partition if all of that partition's maps have it. The second result
-        is (partition, location).
-        """
-        present = self._rows().to(values.dtype) @ (~values.isfinite()).to(values.dtype) == 0
+    def split_missing(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`values` with 0 for the partitions that are not `present`, and where they are."""
+        present = self.present(values)
         return values.where(present[self.partition], 0), present
+
+    def estimates(self, values: Tensor) -> Tensor:
+        """The mean of the partitions' estimates, and NaN where none is present. (condition, location)"""
+        values, present = self.split_missing(values.double())
+        blocks = self.blocks().double()
+        measured = blocks.any(1).double().T @ present.double()
+        total = torch.linalg.pinv(blocks).sum(0) @ values
+        return (total / measured.clamp(min=1)).where(present.any(0), torch.nan)
 
     def _rows(self) -> Tensor:
         return self.partition == torch.arange(self.n_partitions, device=self.partition.device).unsqueeze(-1)
 
 
 class SubjectMaps(Subject):
-    """One subject's maps. `values` is (observation, location), with NaN where data is missing."""
+    """One subject's maps.
+
+    Attributes:
+        values: The maps of all of its data sets, with NaN where data is missing. (observation, location)
+        index: Its place in the study.
+        datasets: The data sets that it takes part in.
+    """
+
+    index: int
+    datasets: tuple[int, ...] = (0,)
 
 
 class MapStudy(Study[SubjectMaps]):
-    """Subjects who share their locations and their design."""
+    """Subjects who share their locations, and the design of each data set.
 
-    design: Design
+    Attributes:
+        probes: An even sample of the locations that have data, from which starts are made.
+        members: The `datasets` of each subject, if they are known without reading its maps.
+    """
+
+    designs: list[Design]
     n_locations: int
+    probes: Tensor | None = None
+    members: list[tuple[int, ...]] | None = None
+
+    def without_values(self) -> Self:
+        if self.members is None:
+            return super().without_values()
+        return self.replace(subjects=[SubjectMaps(None, j, own) for j, own in enumerate(self.members)])
+
+    def pieces(self, subject: SubjectMaps) -> dict[int, Tensor | None]:
+        """A subject's maps (observation, location) in each of its data sets."""
+        if subject.values is None:
+            return dict.fromkeys(subject.datasets)
+        sizes = [len(self.designs[dataset].matrix) for dataset in subject.datasets]
+        return dict(zip(subject.datasets, subject.values.split(sizes), strict=True))

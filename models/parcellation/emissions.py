@@ -1,24 +1,33 @@
 """Emissions: the distribution of a location's data given its label."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import torch
-from pyro.distributions import Distribution, Normal, constraints
+from pyro.distributions import Categorical, Distribution
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from voxelzoo.models import distributions
-from voxelzoo.models.distributions.bessel import log_scaled_normaliser, solve_concentration
+from voxelzoo.models.checks import InputError
+from voxelzoo.models.parcellation.arrangements import Freezable
 from voxelzoo.models.parcellation.data import Design
-from voxelzoo.models.parts import Parameter, Part
+from voxelzoo.models.parts import Parameter
+
+Sums = dict[str, Tensor]
+"""Statistics by name. Those of several subjects add name by name."""
+
+Evidence = Callable[[Tensor, int], tuple[Tensor, Callable[[Tensor], Sums]]]
+"""Takes a subject's features and index. Gives its log likelihoods (parcel, location), and the function
+that turns its responsibilities into statistics."""
 
 
-class Emission(Part):
+class Emission(Freezable):
     """The likelihood of one location's data, given its parcel.
 
-    `start` and `distribution` define it. The closed-form engine uses the log likelihood in the form
-    `coefficients() @ features()`, so that a pass over a subject is two matrix products.
+    `start` and `distribution` define it, and are enough for both engines: EM then takes gradient steps.
+    `features`, `evidence` and `update` together give it a closed-form M-step.
     """
 
     profile = Parameter("parcel", "condition")
@@ -27,8 +36,8 @@ class Emission(Part):
         """A copy with start values, given rough means (parcel, condition) and the data's SD around them."""
         raise NotImplementedError
 
-    def distribution(self, label: Tensor, design: Design) -> Distribution:
-        """The distribution of `observations`, with batch shape (*label.shape, repeat)."""
+    def distribution(self, label: Tensor, design: Design, subject: int) -> Distribution:
+        """The distribution of a subject's `observations`, with batch shape (*label.shape, repeat)."""
         raise NotImplementedError
 
     def observations(self, values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
@@ -36,111 +45,120 @@ class Emission(Part):
 
         `values` is (observation, location). By default each observation is a repeat.
         """
-        values, present = design.split_missing(values)
-        return values.T, present[design.partition].T
+        present = values.isfinite()
+        # What is missing is masked out, but it has to lie in the support, as any measured value does.
+        return values.where(present, values[present][0]).T, present.T
 
     def to_maps(self, observations: Tensor, design: Design) -> Tensor:
         """Maps (observation, location) that have these `observations`."""
         return observations.T
 
+    def estimates(self, values: Tensor, design: Design) -> Tensor:
+        """What starts cluster: an estimate of each location's profile, or NaN. (condition, location)"""
+        return design.estimates(values)
+
+    def for_subjects(self, n_subjects: int) -> Self:
+        """A copy with start values for the parameters that each of some new subjects has for itself."""
+        return self
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether there is an `update`, written for this `distribution` and not for an overridden one."""
+        owner = next(kind for kind in type(self).__mro__ if {"update", "distribution"} & vars(kind).keys())
+        return owner is not Emission and "update" in vars(owner)
+
     def features(self, values: Tensor, design: Design) -> Tensor:
         """All that the likelihood needs of one subject's maps, and 0 where missing. (feature, location)"""
         raise NotImplementedError
 
-    def coefficients(self, design: Design) -> Tensor:
-        """Each feature's weight in the log likelihood. (parcel, feature)"""
+    def evidence(self, design: Design) -> Evidence:
+        """The E-step's side of the emission, with whatever is the same for all subjects worked out once."""
         raise NotImplementedError
 
-    def update(self, total: Tensor, design: Design) -> Self:
-        """The M-step, from features summed with their responsibilities. (parcel, feature)"""
+    def update(self, sums: Sums, design: Design) -> Self:
+        """The M-step, from the statistics of `evidence`, summed over subjects."""
         raise NotImplementedError
 
+    def update_subjects(self, sums: Sums) -> Self:
+        """The M-step of only those parameters that each subject has for itself."""
+        return self
 
-class VonMisesFisher(Emission):
-    """Each partition's condition estimates, scaled to unit length, scatter around the parcel's direction.
 
-    The strength of a location's response does not matter, only its profile.
+@dataclass
+class Linear:
+    """The evidence of a log likelihood `coefficients @ features`. A pass is then two matrix products.
+
+    Its statistic, the features summed with their responsibilities (parcel, feature), is named "total".
+    If the coefficients are (subject, parcel, feature), each subject's is named by its index.
     """
 
-    profile = Parameter("parcel", "condition", constraint=constraints.sphere, step=0.2)
-    concentration = Parameter(constraint=constraints.positive)
+    coefficients: Tensor
+
+    def of(self, subject: int) -> tuple[str, Tensor]:
+        """The name of a subject's statistic, and its coefficients (parcel, feature)."""
+        if self.coefficients.ndim == 2:
+            return "total", self.coefficients
+        return str(subject), self.coefficients[subject]
+
+    def __call__(self, features: Tensor, subject: int) -> tuple[Tensor, Callable[[Tensor], Sums]]:
+        name, coefficients = self.of(subject)
+        return coefficients.to(features.dtype) @ features, partial(_total, name, features)
+
+
+def _total(name: str, features: Tensor, responsibility: Tensor) -> Sums:
+    return {name: (responsibility.to(features.dtype) @ features.T).double()}
+
+
+class Multinomial(Emission):
+    """Each map holds labels from 1 to K, which are noisy copies of the true ones. 0 is missing.
+
+    A map shows the true label with e^w times the probability of any one other label.
+    """
+
+    n_labels: int = field(default=0, kw_only=True, repr=False)
+
+    log_odds = Parameter(step=1.0)
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
-        signal = profile.square().mean()
-        cosine = (signal / (signal + spread**2)).sqrt().clamp(max=0.99)
-        concentration = solve_concentration(cosine, profile.shape[-1])
-        return self.replace(profile=normalize(profile, dim=-1), concentration=concentration)
+        return self.replace(n_labels=len(profile), log_odds=spread.new_tensor(math.log(len(profile)) + 1))
 
-    def distribution(self, label: Tensor, design: Design) -> Distribution:
-        single = distributions.VonMisesFisher(self.profile[label].unsqueeze(-2), self.concentration)
-        return single.expand((*label.shape, design.n_partitions))
+    def confusion(self) -> Tensor:
+        """The log probability of each shown label. (parcel, label)"""
+        log_odds = self.log_odds
+        return (log_odds * torch.eye(self.n_labels).to(log_odds)).log_softmax(-1)
+
+    def distribution(self, label: Tensor, design: Design, subject: int) -> Distribution:
+        single = Categorical(logits=self.confusion()[label].unsqueeze(-2))
+        return single.expand((*label.shape, len(design.matrix)))
 
     def observations(self, values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
-        direction, present = _directions(values, design)
-        direction[:, 0].masked_fill_(~present, 1)  # masked out, but it has to lie on the sphere
-        return direction.permute(2, 0, 1), present.T
+        present = values.isfinite() & (values != 0)
+        labels = values.where(present, 1)
+        wrong = (labels != labels.round()) | (labels < 1) | (labels > self.n_labels)
+        if wrong.any():
+            raise InputError(
+                f"The multinomial emission takes maps of labels from 1 to {self.n_labels}, with 0 for none, "
+                f"but one holds {float(labels[wrong][0]):g}. Use more parcels, or another emission."
+            )
+        return labels.T.long() - 1, present.T
 
     def to_maps(self, observations: Tensor, design: Design) -> Tensor:
-        return torch.einsum("poc,lpc->ol", design.blocks().to(observations.dtype), observations)
+        return observations.T.float() + 1
+
+    def estimates(self, values: Tensor, design: Design) -> Tensor:
+        count = self.features(values, design).double()
+        return count / count.sum(0)
 
     def features(self, values: Tensor, design: Design) -> Tensor:
-        """The sum of the partitions' directions, and their number."""
-        direction, present = _directions(values, design)
-        return torch.cat([direction.sum(0), present.sum(0, keepdim=True)])
+        """How often each label is shown."""
+        labels, present = self.observations(values, design)
+        count = values.new_zeros(self.n_labels, len(labels))
+        return count.scatter_add_(0, labels.T, present.T.to(values.dtype))
 
-    def coefficients(self, design: Design) -> Tensor:
-        """ℓ = κ vᵀ Σŷ + n log C(κ)"""
-        kappa, (n_parcels, n_conditions) = self.concentration, self.profile.shape
-        log_normaliser = log_scaled_normaliser(kappa, n_conditions) - kappa
-        return torch.cat([kappa * self.profile, log_normaliser.expand(n_parcels, 1)], dim=1)
+    def evidence(self, design: Design) -> Evidence:
+        return Linear(self.confusion())
 
-    def update(self, total: Tensor, design: Design) -> Self:
-        """v ∝ Σ q ŷ, and A(κ) is the mean cosine between v and ŷ. An empty parcel keeps its direction."""
-        resultant, count = total[:, :-1], total[:, -1]
-        length = resultant.norm(dim=1, keepdim=True)
-        return self.replace(
-            profile=torch.where(length > 1e-12, resultant / length, self.profile),
-            concentration=solve_concentration(length.sum() / count.sum(), resultant.shape[1]),
-        )
-
-
-def _directions(values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
-    """Unit-length condition estimates (partition, condition, location), and where they exist."""
-    values, _ = design.split_missing(values)
-    estimate = torch.linalg.pinv(design.blocks().double()) @ values.double()
-    length = estimate.square().sum(1, keepdim=True).sqrt()
-    return torch.where(length > 0, estimate / length, 0).to(values.dtype), length.squeeze(1) > 0
-
-
-class Gaussian(Emission):
-    """A location's maps are X v plus white noise, with one noise variance σ² for all parcels."""
-
-    noise_variance = Parameter(constraint=constraints.positive)
-
-    def start(self, profile: Tensor, spread: Tensor) -> Self:
-        return self.replace(profile=profile, noise_variance=spread**2)
-
-    def distribution(self, label: Tensor, design: Design) -> Distribution:
-        return Normal((self.profile @ design.matrix.T)[label], self.noise_variance.sqrt())
-
-    def features(self, values: Tensor, design: Design) -> Tensor:
-        """Xᵀy, which partitions are present, and yᵀy. In float64, since a large mean makes them cancel."""
-        values, present = design.split_missing(values.double())
-        return torch.cat([design.matrix.double().T @ values, present, values.square().sum(0, keepdim=True)])
-
-    def coefficients(self, design: Design) -> Tensor:
-        """ℓ = (vᵀXᵀy − ½ yᵀy − ½ ‖X v‖²)/σ² − ½ N log 2πσ², over the partitions present"""
-        profile, variance = self.profile.double(), self.noise_variance.double()
-        energy = (design.blocks().double() @ profile.T).square().sum(1).T
-        constant = -(energy / variance + design.partition.bincount() * (2 * math.pi * variance).log()) / 2
-        return torch.cat([profile / variance, constant, (-0.5 / variance).expand(len(profile), 1)], dim=1)
-
-    def update(self, total: Tensor, design: Design) -> Self:
-        """v by weighted least squares, and σ² the mean squared residual."""
-        projection, count, square = total.split([self.profile.shape[1], design.n_partitions, 1], dim=1)
-        blocks = design.blocks().double()
-        gram = torch.einsum("kp,pcd->kcd", count, blocks.mT @ blocks)
-        profile = (torch.linalg.pinv(gram, hermitian=True) @ projection.unsqueeze(-1)).squeeze(-1)
-        residual = (square.sum() - (profile * projection).sum()).clamp(min=1e-13 * square.sum())
-        n_values = (count * design.partition.bincount()).sum()
-        return self.replace(profile=profile, noise_variance=residual / n_values)
+    def update(self, sums: Sums, design: Design) -> Self:
+        """w = log((K − 1) m / (1 − m)), where m is the share of shown labels that are the true one."""
+        share = sums["total"].trace() / sums["total"].sum()
+        return self.replace(log_odds=share.logit(1e-9) + math.log(max(self.n_labels - 1, 1)))

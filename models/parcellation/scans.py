@@ -1,0 +1,99 @@
+"""Compiled scans of a graph's nodes, each of which sees the newest state of its neighbours.
+
+A scan runs from the last node to the first, so hidden units come before locations. Arrays have a row per
+node. Numba keeps the machine code on disk, so each function is compiled once.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+compiled = partial(njit, cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+LOG2_E = 1.4426950408889634
+
+
+@compiled(inline="always")
+def exp2(exponent: Any) -> Any:
+    """2^x in float32 for x ≤ 0, and at least 2^−70. Unlike the C library's, it vectorises."""
+    x = max(exponent, np.float32(-70))
+    whole = np.rint(x)
+    r = (x - whole) * np.float32(1 / LOG2_E)
+    series = np.float32(1 / 24) + r * (np.float32(1 / 120) + r * np.float32(1 / 720))
+    series = np.float32(1) + r * (
+        np.float32(1) + r * (np.float32(1 / 2) + r * (np.float32(1 / 6) + r * series))
+    )
+    return series * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
+
+
+@compiled()
+def gibbs_scan(
+    starts: np.ndarray,
+    neighbour: np.ndarray,
+    factor: np.ndarray,
+    own: np.ndarray,
+    uniform: np.ndarray,
+    chains: np.ndarray,
+    marginal: np.ndarray,
+) -> None:
+    """Redraw every node of `chains` (node, chain), and add the conditionals to `marginal` if it has rows.
+
+    p(u_i = k | rest) ∝ own[i, k] Π_j factor[ij]^[u_j = k], so the loop takes no exponential.
+    """
+    n_states = own.shape[1]
+    weight = np.empty(n_states)
+    for node in range(len(chains) - 1, -1, -1):
+        for chain in range(chains.shape[1]):
+            for k in range(n_states):
+                weight[k] = own[node, k]
+            for entry in range(starts[node], starts[node + 1]):
+                weight[chains[neighbour[entry], chain]] *= factor[entry]
+            total = 0.0
+            for k in range(n_states):
+                total += weight[k]
+            left, state = uniform[node, chain] * total, 0
+            for k in range(n_states - 1):
+                left -= weight[k]
+                state += left >= 0
+            chains[node, chain] = state
+            if len(marginal):
+                for k in range(n_states):
+                    marginal[node, k] += weight[k] / total
+
+
+@compiled()
+def mean_field_scan(
+    starts: np.ndarray, neighbour: np.ndarray, weight: np.ndarray, own: np.ndarray, belief: np.ndarray
+) -> None:
+    """q_i ∝ 2^(own_i + Σ_j weight_ij q_j) at every node, each of which raises the bound."""
+    n_states = own.shape[1]
+    field = np.empty(n_states, np.float32)
+    for node in range(len(belief) - 1, -1, -1):
+        for k in range(n_states):
+            field[k] = own[node, k]
+        for entry in range(starts[node], starts[node + 1]):
+            other, pull = neighbour[entry], weight[entry]
+            for k in range(n_states):
+                field[k] += pull * belief[other, k]
+        peak, total = field[0], np.float32(0)
+        for k in range(n_states):
+            peak = max(peak, field[k])
+        for k in range(n_states):
+            field[k] = exp2(field[k] - peak)
+            total += field[k]
+        for k in range(n_states):
+            belief[node, k] = field[k] / total
+
+
+@compiled()
+def edge_products(ends: np.ndarray, belief: np.ndarray) -> np.ndarray:
+    """q_iᵀq_j for every edge."""
+    product = np.zeros(len(ends), np.float32)
+    for edge in range(len(ends)):
+        first, second, total = ends[edge, 0], ends[edge, 1], np.float32(0)
+        for k in range(belief.shape[1]):
+            total += belief[first, k] * belief[second, k]
+        product[edge] = total
+    return product

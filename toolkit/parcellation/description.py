@@ -1,0 +1,77 @@
+"""A fit in words: its methods paragraph, and what to be warned of."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from voxelzoo import models
+from voxelzoo.results import Fit
+
+_FRAMEWORK = "Diedrichsen lab. Generative framework. Documentation of HierarchBayesParcel."
+
+_WORDS = {
+    models.Atlas: "a given atlas of label probabilities",
+    models.Symmetric: "label probabilities that a location shares with its mirror image",
+    models.Independent: "label probabilities for each location",
+    models.ConvolutionalRBM: "a convolutional restricted Boltzmann machine",
+    models.Potts: "a Potts model",
+    models.RBM: "a restricted Boltzmann machine",
+    models.VonMisesFisher: "von Mises-Fisher scatter of each partition's unit-length condition estimates",
+    models.GaussianGamma: "the parcel's profile times a gamma-distributed strength, plus Gaussian noise",
+    models.GaussianExponential: "the parcel's profile times an exponential strength, plus Gaussian noise",
+    models.Gaussian: "the parcel's profile plus Gaussian noise",
+    models.Multinomial: "noisy copies of the labels",
+}
+
+
+def describe(fit: Fit) -> tuple[str, list[str]]:
+    """The paragraph, and the works that it cites."""
+    model, layout = fit.model, fit.layout
+    prior = "label probabilities shared by all locations" if model.base.shared else _words(model.base)
+    sentences = [
+        f"The {layout.spaces[0].n_locations:,} locations of {len(layout.subjects)} subject(s) were divided "
+        f"into {model.n_parcels} parcels with a hierarchical Bayesian model (Diedrichsen lab).",
+        f"Each subject's labels had a prior with {prior}.",
+    ]
+    if not model.normalised:
+        sentences.append(_coupling(fit))
+    datasets: Any = getattr(layout, "datasets", [])
+    for (name, conditions), emission, design in zip(datasets, model.emissions, fit.data.designs, strict=True):  # type: ignore[attr-defined]
+        subject = f"Data set {name}, with weight {design.weight:g}," if len(datasets) > 1 else "The data"
+        held = ", with parameters fixed beforehand" if emission.frozen else ""
+        sentences.append(
+            f"{subject} had {len(conditions)} condition(s) in {design.n_partitions} partition(s), "
+            f"and was modelled as {_words(emission)}{held}."
+        )
+    sentences.append("Missing data was left out for that subject and location.")
+    return " ".join(sentences), [_FRAMEWORK]
+
+
+def cautions(fit: Fit) -> Iterator[str]:
+    """Parcels that cannot be told apart."""
+    profile = fit.model.emissions[0].parameters().get("profile")
+    if profile is None or len(fit.model.emissions) > 1 or fit.model.base.frozen or fit.model.base.copies > 1:
+        return
+    values = profile.detach().cpu().numpy()
+    values = values / max(values.std(), 1e-300)
+    twins = [k + 1 for k in range(1, len(values)) if np.abs(values[:k] - values[k]).max(1).min() < 1e-3]
+    if twins:
+        yield f"Parcels {', '.join(map(str, twins))} have the same profile as another. Try fewer parcels."
+
+
+def _coupling(fit: Fit) -> str:
+    arrangement = fit.model.arrangement
+    text = f"After a first fit without coupling, locations were coupled by {_words(arrangement)}"
+    if isinstance(arrangement, models.Potts):
+        theta = arrangement.coupling
+        values = f"{theta.mean():.3g} on average" if len(theta) > 4 else ", ".join(f"{t:.3g}" for t in theta)
+        text += f" on {len(arrangement.graph.ends):,} edges, with θ = {values}"
+    if arrangement.frozen or getattr(arrangement, "theta", None) is not None:
+        return f"{text}, which was fixed."
+    persistent = fit.method != "closed-form" or fit.options.get("negative") == "persistent"
+    return f"{text}, learned by {'persistent ' * persistent}contrastive divergence."
+
+
+def _words(part: models.Part) -> str:
+    return _WORDS.get(type(part), f"the user's own {type(part).__name__}")
