@@ -5,10 +5,15 @@ import sys
 
 import torch
 
-from benchmarks import parcellation, systems, tfa
+from benchmarks import cluster, parcellation, systems, tfa
 from benchmarks.harness import cells
 
-GROUPS = {"parcellation": parcellation.ROWS, "systems": systems.ROWS, "tfa": tfa.ROWS}
+GROUPS = {
+    "parcellation": parcellation.ROWS,
+    "systems": systems.ROWS,
+    "tfa": tfa.ROWS,
+    "cluster": cluster.ROWS,
+}
 
 
 def main(words: list[str]) -> None:
