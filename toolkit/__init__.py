@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from voxelzoo.files.readers import read_images, read_maps, read_runs
     from voxelzoo.fitting import fit
     from voxelzoo.models.checks import ConvergenceWarning, InputError, InputWarning, NumericalError
+    from voxelzoo.parcellation import Fusion, read_atlas
     from voxelzoo.results import Fit, load
     from voxelzoo.simulation import simulate
 
@@ -23,6 +24,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "Fit",
+    "Fusion",
     "Images",
     "InputError",
     "InputWarning",
@@ -32,6 +34,7 @@ __all__ = [
     "compare",
     "fit",
     "load",
+    "read_atlas",
     "read_images",
     "read_maps",
     "read_runs",
@@ -45,6 +48,7 @@ _HOMES = {
     "files.readers": ("read_images", "read_maps", "read_runs"),
     "fitting": ("fit",),
     "models.checks": ("ConvergenceWarning", "InputError", "InputWarning", "NumericalError"),
+    "parcellation": ("Fusion", "read_atlas"),
     "results": ("Fit", "load"),
     "simulation": ("simulate",),
 }

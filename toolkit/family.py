@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from voxelzoo.containers import Data
+from voxelzoo.containers import Data, Maps
 from voxelzoo.files.spaces import Space
 from voxelzoo.inference.closed_form import ClosedForm
 from voxelzoo.inference.engine import Engine
@@ -154,7 +154,9 @@ def family_of(model: Model, data: Data | None = None) -> Family:
 
 
 def gathered(data: Any) -> Data:
-    """`data`, which must be a container."""
+    """`data` as one container. A list of maps is fused."""
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Maps):
+        return import_module("voxelzoo.parcellation").Fusion(data)
     require_instance("data", data, Data)
     return data
 
