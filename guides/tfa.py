@@ -58,7 +58,7 @@ class TFAGuide(Guide[ImageFactors]):
         assert isinstance(study, ImageStudy)
         if self.template is not None:
             self.template.sample_sources(study, None)
-        for j, subject in study.without_values().plate():
+        for j, subject in enumerate(study.without_values().subjects):
             self.subjects[j].sample_sources(study, j)
             with subject.plate(j) as rows:
                 pyro.sample(f"weight_{j}", self.subjects[j].weight(rows).to_event(1))

@@ -79,7 +79,8 @@ class TFA(Model):
             centre, log_width = self._sources(study, None, centre_prior, log_width_prior)
             centre_sd, log_width_sd = (variance.sqrt() for variance in self.jitter_variances())
             centre_prior, log_width_prior = Normal(centre, centre_sd), Normal(log_width, log_width_sd)
-        for j, subject in study.plate():
+        for j, given in enumerate(study.subjects):  # autoguides refuse a sequential plate
+            subject = given.to(study.dtype)
             centre, log_width = self._sources(study, j, centre_prior, log_width_prior)
             sources = self.shape.images(subject.coordinates, centre, log_width)
             with subject.plate(j):

@@ -22,7 +22,7 @@ from voxelzoo.results import Fit
 from voxelzoo.tfa import scores
 from voxelzoo.tfa.figures import figures
 from voxelzoo.tfa.networks import group_network
-from voxelzoo.tfa.posterior import draws, frame_dim, group_sources, posterior, width_dims
+from voxelzoo.tfa.posterior import draws, frame_dim, group_sites, posterior, width_dims
 from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare
 from voxelzoo.tfa.simulation import simulate
 from voxelzoo.tfa.sources import own, source_images
@@ -48,6 +48,7 @@ class TFAFamily(Family):
     methods: ClassVar[dict[str, type[Engine]]] = {"svi": SubsampledVI, "bbvi": BlackBoxVI}
     prepare = staticmethod(prepare)
     posterior = staticmethod(posterior)
+    group_sites = staticmethod(group_sites)
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
     figures = staticmethod(figures)
@@ -75,7 +76,8 @@ class TFAFamily(Family):
         return scores.held_out_r2(fit, test)
 
     def cautions(self, fit: Fit) -> Iterator[str]:
-        q, spaces = group_sources(fit.guide), zip(fit.layout.spaces, fit.layout.kept, strict=True)
+        q = fit.guide.template or fit.guide.subjects[0]
+        spaces = zip(fit.layout.spaces, fit.layout.kept, strict=True)
         centre = layout_of(fit).frame.restore(array(q.centre_mean))
         size = np.exp(array(q.log_width_mean).reshape(len(centre), -1).max(1) / 2)
         distance = np.min([cdist(centre, coordinates_of(space)[kept]).min(1) for space, kept in spaces], 0)

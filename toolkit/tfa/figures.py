@@ -9,13 +9,16 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Ellipse
+from torch import Tensor
 
 from voxelzoo import plots
+from voxelzoo.labelled import array
+from voxelzoo.models.tfa.data import ImageStudy
 from voxelzoo.results import Fit
+from voxelzoo.tfa.glass import Views
 from voxelzoo.tfa.networks import group_network
 from voxelzoo.tfa.prepare import layout_of
 from voxelzoo.tfa.sources import own, source_images
-from voxelzoo.tfa.views import Views
 
 _Z90 = 1.645
 _TRACES = 4
@@ -32,11 +35,8 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     if (correlation := group_network(fit)) is not None:
         yield "Network", _network_figure(fit, views, colours, correlation.to_numpy())
     yield f"Weights{whose}", _weight_figure(own(fit.posterior, 0), colours)
-    if views.planes and (values := fit.data.subjects[0].values) is not None:
-        yield (
-            f"An image{whose} and its reconstruction",
-            _reconstruction_figure(fit, views, values.cpu().numpy()),
-        )
+    if views.planes and isinstance(fit.data, ImageStudy) and fit.data.example is not None:
+        yield f"An image{whose} and its reconstruction", _reconstruction_figure(fit, views, *fit.data.example)
 
 
 def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
@@ -113,17 +113,18 @@ def _weight_figure(q: xr.Dataset, colours: list[str]) -> Figure:
     return figure
 
 
-def _reconstruction_figure(fit: Fit, views: Views, scaled: np.ndarray) -> Figure:
-    """The image that is explained typically well, in the slices through the peak of its reconstruction."""
-    layout, weight = layout_of(fit), own(fit.posterior, 0)["weight"].to_numpy()
-    images = scaled * layout.scalings[0].unit
+def _reconstruction_figure(fit: Fit, views: Views, scaled: Tensor, index: int) -> Figure:
+    """An image above its reconstruction, in the slices through the peak of that."""
+    layout, weight = layout_of(fit), own(fit.posterior, 0)["weight"].to_numpy()[index]
+    image = array(scaled) * layout.scalings[0].unit
     modelled = weight @ source_images(fit, subject=layout.subjects[0])[:, layout.kept[0]]
-    explained = 1 - np.square(images - modelled).sum(1) / np.square(images).sum(1).clip(min=1e-300)
-    n = np.argsort(explained)[len(explained) // 2]
-    rows = {f"Image {n + 1}": images[n], f"Reconstruction (R² {explained[n]:.2f})": modelled[n]}
-    peak = views.points[abs(modelled[n]).argmax()]
-    limit = max(np.quantile(abs(images[n]), 0.99), abs(modelled[n]).max())
-    figure = plots.new_figure(6 if len(views.planes) > 1 else 3.6)
+    explained = 1 - np.square(image - modelled).sum() / (np.square(image).sum() or 1)
+    rows = {f"Image {index + 1}": image, f"Reconstruction (R² {explained:.2f})": modelled}
+    peak, limit = (
+        views.points[abs(modelled).argmax()],
+        max(np.quantile(abs(image), 0.99), abs(modelled).max()),
+    )
+    figure = plots.new_figure(5.2 if len(views.planes) > 1 else 3.6)
     grid = (
         figure.subplots(2, len(views.planes), squeeze=False)
         if len(views.planes) > 1

@@ -1,9 +1,11 @@
 """A TFA guide as labelled arrays."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 from torch.distributions import LogNormal
 
 from voxelzoo.guides.tfa import ImageFactors, SourceFactors, TFAGuide
@@ -32,11 +34,6 @@ def width_dims(model: TFA, frame: Frame) -> tuple[str, ...]:
     return ("source", frame_dim(frame)) if model.shape.widths(len(frame.basis)) else ("source",)
 
 
-def group_sources(guide: TFAGuide) -> SourceFactors:
-    """The template's factors, or those of the only subject."""
-    return guide.template or guide.subjects[0]
-
-
 def posterior(model: TFA, guide: TFAGuide, layout: ImageLayout, earlier: Fit | None = None) -> xr.Dataset:
     """The posterior, with weights and noise in the data's own units."""
     frame, subjects = layout.frame, list(guide.subjects)
@@ -57,12 +54,17 @@ def posterior(model: TFA, guide: TFAGuide, layout: ImageLayout, earlier: Fit | N
     return xr.Dataset({**variables, **jitter}, coords | {"subject": layout.subjects})
 
 
-def draws(fit: Fit, n_draws: int) -> xr.Dataset:
-    """Draws of the centres and widths: the template's, if there is one."""
-    q, frame = group_sources(fit.guide), layout_of(fit).frame
+def group_sites(fit: Fit) -> tuple[str, ...]:
+    """The sites of the template's sources, or of the only subject's."""
+    return ("centre_0", "log_width_0") if fit.guide.template is None else ("centre", "log_width")
+
+
+def draws(fit: Fit, sites: Mapping[str, Tensor], n_draws: int) -> xr.Dataset:
+    """Draws of `group_sites` as centres and widths."""
+    (centre, log_width), frame = (array(sites[name]) for name in group_sites(fit)), layout_of(fit).frame
     variables = {
-        "centre": (("draw", "source", "axis"), frame.restore(array(q.centre().sample([n_draws])))),
-        "width": (("draw", *width_dims(fit.model, frame)), array(q.log_width().sample([n_draws]).exp())),
+        "centre": (("draw", "source", "axis"), frame.restore(centre)),
+        "width": (("draw", *width_dims(fit.model, frame)), np.exp(log_width)),
     }
     return xr.Dataset(variables, source_coords(fit.model.n_sources, frame))
 

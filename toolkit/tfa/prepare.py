@@ -70,12 +70,15 @@ def prepare(model: TFA, data: Images, earlier: Fit | None = None) -> Prepared:
         (sum(lengths), len(own)) for lengths, own in zip(data.run_lengths, kept, strict=True)
     ]
     blank = Lazy.map(partial(_blank, frame), masks, [n_images for n_images, _ in shapes])
-    subjects = Lazy.map(_filled, blank, raws, surveys)
+    subjects: Sequence[SubjectImages] = Lazy.map(_filled, blank, raws, surveys)
+    if not isinstance(data.values, Lazy):
+        subjects = list(subjects)
     study = ImageStudy(
-        subjects if isinstance(data.values, Lazy) else list(subjects),
+        subjects,
         hierarchical=len(fitted) > 1 if earlier is None else earlier.guide.template is not None,
         fitted=() if earlier is None else fitted,
         blank=blank if isinstance(data.values, Lazy) else (),
+        example=workers().map(_typical_image, subjects[:1])[0] if earlier is None else None,
     )
     variances = [_noise_variance(model, own, j) for own, j in zip(surveys, fitted, strict=True)]
     model = model.replace(noise_variance=torch.tensor(variances, dtype=torch.float64))
@@ -153,6 +156,13 @@ def _blank(frame: Frame, mask: np.ndarray, n_images: int) -> SubjectImages:
 
 def _filled(blank: SubjectImages, raw: Raw, own: Survey) -> SubjectImages:
     return blank.replace(values=torch.from_numpy(own.scaling.apply(raw.runs(own.kept))))
+
+
+def _typical_image(subject: SubjectImages) -> tuple[torch.Tensor, int]:
+    """The image of median strength, and its index."""
+    assert subject.values is not None
+    index = int(subject.values.norm(dim=1).median(0).indices)
+    return subject.values[index].clone(), index
 
 
 def _noise_variance(model: TFA, own: Survey, fitted: int | None) -> float:

@@ -22,7 +22,7 @@ class Views(NamedTuple):
         points: (location, axis)
         voxel: The size of a location along each axis.
         names: The axes' names.
-        in_brain: Whether the locations fill part of the MNI brain, so that its outline is a guide to them.
+        in_brain: Whether the locations are in MNI space, so that the outline of its brain is a guide to them.
     """
 
     points: np.ndarray
@@ -38,7 +38,9 @@ class Views(NamedTuple):
         spacing = np.median(KDTree(distinct).query(distinct[:: len(distinct) // 200 + 1], k=2)[0][:, 1])
         gaps = [np.diff(np.unique(axis), append=np.inf).min() for axis in distinct.T]
         voxel = np.array([gap if spacing / 2 < gap < np.inf else 1.3 * spacing for gap in gaps])
-        return cls(points, voxel, layout.frame.names, points.shape[1] == 3 and _in_brain(points))
+        template = layout.spaces[0].template
+        in_brain = points.shape[1] == 3 and ("MNI" in template if template else _in_brain(points))
+        return cls(points, voxel, layout.frame.names, in_brain)
 
     @property
     def planes(self) -> list[list[int]]:
@@ -67,10 +69,13 @@ class Views(NamedTuple):
 
 
 def _in_brain(points: np.ndarray) -> bool:
+    """Whether locations in an unnamed space are spread widely, and yet lie within the MNI brain."""
+    if np.ptp(points, axis=0).max() < 100:
+        return False
     inside, affine = _brain()
     voxels = nib.affines.apply_affine(np.linalg.inv(affine), points).round().astype(int)
     within = inside[tuple(voxels.clip(0, np.array(inside.shape) - 1).T)]
-    return bool(np.ptp(points, axis=0).max() > 70 and within.mean() > 0.9)
+    return bool(within.mean() > 0.9)
 
 
 @cache
