@@ -57,10 +57,14 @@ def posterior_batches(model: Model, guide: Guide, study: Study, n_draws: int) ->
         joint, predictive = (_trace(poutine.replay(model, proposal), own, size) for own in (study, blank))
         joint.compute_log_prob(), proposal.compute_log_prob()
         data = {name: site for name, site in _samples(joint).items() if site["is_observed"]}
+        observed = {name: _masked(site) for name, site in data.items()}
         yield Batch(
             latent={name: _value(site) for name, site in _samples(proposal).items()},
-            predicted={name: _masked(_value(predictive.nodes[name]), site) for name, site in data.items()},
-            observed={name: _masked(site["value"], site) for name, site in data.items()},
+            predicted={
+                name: _value(predictive.nodes[name]).where(~values.isnan(), torch.nan)
+                for name, values in observed.items()
+            },
+            observed=observed,
             log_likelihood={name: site["log_prob"] for name, site in data.items()},
             log_ratio=_log_density(joint, size) - _log_density(proposal, size),
         )
@@ -117,12 +121,12 @@ def _log_density(trace: Any, n_draws: int) -> Tensor:
     return torch.stack([term.double().reshape(n_draws, -1).sum(1) for term in terms]).sum(0)
 
 
-def _masked(values: Tensor, site: dict) -> Tensor:
-    """`values` with NaN wherever the site's distribution ignores its data."""
-    distribution = site["fn"]
+def _masked(site: dict) -> Tensor:
+    """A site's data, with NaN wherever its distribution ignores it."""
+    distribution, values = site["fn"], site["value"]
     while not isinstance(distribution, MaskedDistribution):
         if (distribution := getattr(distribution, "base_dist", None)) is None:
             return values
     present = torch.as_tensor(distribution._mask)
-    present = present[(0,) * max(present.ndim + distribution.event_dim - site["value"].ndim, 0)]
+    present = present[(0,) * max(present.ndim + distribution.event_dim - values.ndim, 0)]
     return values.float().where(present[(..., *[None] * distribution.event_dim)], torch.nan)

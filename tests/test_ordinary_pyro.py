@@ -46,7 +46,8 @@ def test_render_model_shows_the_data(case):
 
 @each_family
 def test_conditioning_on_the_data_is_observing_it(case):
-    fit, (name, data) = case.fitted, observed(case.fitted)
+    fit = vz.fit(case.model, vz.simulate(case.model, subjects=1, locations=125)[0], restarts=1, max_iter=2)
+    name, data = observed(fit)
     model = poutine.replay(fit.model.clone(), poutine.trace(fit.guide.clone()).get_trace(fit.data))
     conditioned = poutine.trace(poutine.condition(model, {name: data})).get_trace(fit.data.without_values())
     plain = poutine.trace(model).get_trace(fit.data)

@@ -53,16 +53,7 @@ def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
     if n_values <= SMALL and fit.data.subjects[0].values is not None:
         include |= set(_LARGE)
     if not include:
-        study, guide = (
-            fit.data.replace(subjects=fit.data.subjects[:1]),
-            fit.guide.replace(subjects=fit.guide.subjects[:1]),
-        )
-        programs = {"posterior": guide.clone(), "prior": fit.model.clone()}
-        sites = {
-            name: draws.leading_sites(own, study.without_values(), leading, n_draws)
-            for name, own in programs.items()
-        }
-        return {name: family.draws(fit, own, n_draws) for name, own in sites.items()}
+        return _small_groups(fit, n_draws)
 
     require_memory(
         12 * n_values * len(include), f"Including {', '.join(sorted(include))}", "Take fewer draws."
@@ -97,6 +88,18 @@ def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
         ),
     }
     return groups | {name: group for name, group in large.items() if name in include}
+
+
+def _small_groups(fit: Fit, n_draws: int) -> dict[str, xr.Dataset]:
+    """The posterior and prior of the group-level quantities, at a cost that does not grow with the data."""
+    family, blank = family_of(fit.model), fit.data.without_values()
+    study, guide = (own.replace(subjects=own.subjects[:1]) for own in (blank, fit.guide))
+    return {
+        name: family.draws(
+            fit, draws.leading_sites(own.clone(), study, family.group_sites(fit), n_draws), n_draws
+        )
+        for name, own in (("posterior", guide), ("prior", fit.model))
+    }
 
 
 def _programs(fit: Fit) -> tuple[Any, Any, Any]:

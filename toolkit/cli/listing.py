@@ -5,14 +5,29 @@ from typing import Any
 
 ZOO = {
     "Parcellation, of activation maps": {
-        "Parcellation(10)": "an atlas of independent locations, and directions of response",
-        "Parcellation(10, emission=Gaussian())": "the size of the response matters too",
+        "Parcellation(10)": "an atlas of independent locations; von Mises-Fisher",
+        "Parcellation(10, Independent(shared=True))": "a plain mixture, with no atlas",
+        "Parcellation(10, Symmetric())": "the hemispheres mirror each other",
+        "Parcellation(10, Potts())": "neighbours tend to agree",
+        "Parcellation(10, Potts(per_edge=True))": "each edge has its own coupling",
+        "Parcellation(10, RBM())": "hidden units switch whole patterns of labels",
+        "Parcellation(10, ConvolutionalRBM())": "hidden labels smooth the visible ones",
+        "Parcellation(10, emission=VonMisesFisher('subject'))": "a concentration for each subject",
+        "Parcellation(10, emission=Gaussian())": "the size of a response matters too",
+        "Parcellation(10, emission=GaussianExponential())": "each location has its own strength",
+        "Parcellation(10, emission=GaussianGamma())": "the same, with a learned spread of strengths",
+        "Parcellation(10, emission=Multinomial())": "the data are noisy labels",
+        "Parcellation(10, emission=[VonMisesFisher(), Gaussian()])": "two data sets, fused",
     },
-    "Functional systems, of BOLD runs or maps": {
+    "Functional systems, of BOLD runs or activation maps": {
         "FunctionalSystems()": "systems that subjects share, with no alignment",
+        "FunctionalSystems(cocluster=True)": "conditions fall into categories too",
+        "FunctionalSystems(guide='mean-field')": "the paper's own guide",
+        "FunctionalSystems(signal=FixedDesign())": "the canonical HRF, not an estimated one",
+        "FunctionalSystems(signal=ObservedActivations())": "the data are binary activations",
     },
     "Topographic factor analysis, of any images": {
-        "TFA(20)": "images as sums of blobs; hierarchical for several subjects",
+        "TFA(20)": "sums of blobs; hierarchical for several subjects",
         "TFA(20, shape=Ellipsoid())": "a width along each axis",
     },
 }
