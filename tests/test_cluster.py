@@ -82,3 +82,12 @@ def test_a_fit_survives_the_loss_of_a_worker(client, monkeypatch):
     monkeypatch.setattr(loop.Climber, "_advance", killing)
     assert_alike(case.fit(client=client, **SHORT), alone)
     assert before - set(client.nthreads())
+
+
+def test_the_command_line_starts_its_own_cluster(maps, tmp_path):
+    nib.Nifti1Image(maps.values[0].T.reshape(5, 5, 4, -1), np.eye(4)).to_filename(
+        file := str(tmp_path / "a.nii")
+    )
+    assert main(["parcellate", file, "-k", "3", "--workers", "1", "--out", str(tmp_path / "out")]) == 0
+    alone = vz.fit(Parcellation(3), vz.read_maps(file))
+    assert vz.load(tmp_path / "out" / "fit.nc").elbo == pytest.approx(alone.elbo, rel=1e-5)

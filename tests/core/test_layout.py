@@ -1,10 +1,15 @@
 import ast
+import inspect
+import pkgutil
 import shutil
 import subprocess
 import sys
 import zipfile
+from importlib import import_module
 
 import pytest
+
+import voxelzoo as vz
 
 FORBIDDEN = {"pandas", "xarray", "matplotlib", "nibabel", "nilearn", "pathlib"}
 LAYERS = ["models", "guides", "inference"]
@@ -48,3 +53,29 @@ def test_help_does_not_import_torch():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "parcellate" in result.stdout
     assert "torch" not in result.stderr
+
+
+def test_every_public_name_has_a_docstring():
+    """ruff checks modules, classes and functions. It cannot see whether a method inherits a docstring."""
+    modules = [import_module(found.name) for found in pkgutil.walk_packages(vz.__path__, "voxelzoo.")]
+    for layer in LAYERS:
+        package = import_module(f"voxelzoo.{layer}")
+        modules += [
+            import_module(found.name)
+            for found in pkgutil.walk_packages(package.__path__, f"voxelzoo.{layer}.")
+        ]
+    classes = {kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)}
+    bare = [
+        f"{kind.__name__}.{name}"
+        for kind in classes
+        if kind.__module__.startswith("voxelzoo") and not kind.__name__.startswith("_")
+        for name, member in vars(kind).items()
+        if not name.startswith("_") and (inspect.isfunction(member) or isinstance(member, property))
+        if not any(
+            getattr(getattr(base, name, None), "__doc__", None)
+            or (hasattr(base, name)
+            and not base.__module__.startswith("voxelzoo"))
+            for base in kind.__mro__
+        )
+    ]
+    assert bare == []
