@@ -1,5 +1,216 @@
-"""Functional systems beside GLM profiles clustered by scikit-learn."""
+"""Functional systems: accuracy on planted and real data, and speed beside scikit-learn and SVI."""
 
-from benchmarks.harness import Row
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 
-ROWS: list[Row] = []
+import nibabel as nib
+import numpy as np
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import BayesianGaussianMixture
+
+import voxelzoo as vz
+from benchmarks.harness import DATA, Row, timed
+from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
+
+PLANTING = FunctionalSystems(profile_prior=(0.5, 0.5))
+CANONICAL = FunctionalSystems(signal=FixedDesign(), f_test=1)
+SMALL = {"subjects": 4, "locations": 800, "conditions": 24, "systems": 6}
+SEEDS = range(5)
+
+
+def _ari(truth: object, labels: object) -> float:
+    return adjusted_rand_score(np.ravel(truth), np.ravel(labels))
+
+
+def _standardised(effects: np.ndarray) -> np.ndarray:
+    centred = effects - effects.mean(1, keepdims=True)
+    return centred / np.linalg.norm(centred, axis=1, keepdims=True)
+
+
+def _planted(noise: float, guide: str = "structured") -> tuple[float, str]:
+    seconds, scores, found = [], [], []
+    for seed in SEEDS:
+        runs, truth = vz.simulate(PLANTING, seed=seed, noise=noise, **SMALL)
+        took, fit = timed(partial(vz.fit, FunctionalSystems(guide=guide, f_test=1), runs))
+        seconds.append(took)
+        scores.append(_ari(truth["label"], fit.posterior["label"]))
+        found.append(len(vz.systems.profiles(fit)))
+    return float(np.mean(seconds)), f"ARI {np.mean(scores):.3f}, systems {found}"
+
+
+def _kmeans(noise: float) -> tuple[float, str]:
+    seconds, scores = [], []
+    for seed in SEEDS:
+        runs, truth = vz.simulate(PLANTING, seed=seed, noise=noise, **SMALL)
+        took, effects = timed(partial(vz.systems.glm_profiles, runs, CANONICAL))
+        cluster, raw = KMeans(SMALL["systems"], n_init=10, random_state=0).fit_predict, effects.to_numpy()
+        more, labels = timed(partial(cluster, raw))
+        others = cluster(raw / np.linalg.norm(raw, axis=1, keepdims=True)), cluster(_standardised(raw))
+        seconds.append(took + more)
+        scores.append([_ari(truth["label"], own) for own in (labels, *others)])
+    quality = "ARI {:.3f}; of unit length {:.3f}; centred as well {:.3f}".format(*np.mean(scores, 0))
+    return float(np.mean(seconds)), quality
+
+
+@contextmanager
+def _paper_study() -> Iterator[tuple[vz.Runs, np.ndarray]]:
+    """10 subjects of 5,000 voxels on disk, with 69 stimuli shown 16 times each over two sessions."""
+    generator, labels, events, files = np.random.default_rng(0), [], [], []
+    sizes = {"locations": 5000, "conditions": 69, "systems": 15, "sessions": 2, "runs": 4, "repeats": 4}
+    given = {"profile": generator.beta(0.5, 0.5, (15, 69))}
+    with tempfile.TemporaryDirectory() as folder:
+        for j in range(10):
+            runs, truth = vz.simulate(PLANTING, seed=j, given=given, subjects=1, noise=2, **sizes)
+            labels.append(truth["label"].to_numpy())
+            for number, run in enumerate(runs.runs[0]):
+                files.append(Path(folder, f"sub-{j}_ses-{run.session}_run-{number}_bold.nii"))
+                nib.save(nib.Nifti1Image(run.values.T.reshape(25, 20, 10, -1), np.eye(4)), files[-1])
+                events.append(run.events)
+        yield vz.read_runs(files, events, tr=2.0, condition="condition", lazy=True), np.array(labels)
+
+
+def _paper_size() -> tuple[float, str]:
+    with _paper_study() as (runs, labels):
+        seconds, fit = timed(lambda: vz.fit(FunctionalSystems(f_test=1), runs, restarts=1))
+    return seconds, f"ARI {_ari(labels, fit.posterior['label']):.3f}, {len(vz.systems.profiles(fit))} systems"
+
+
+def _gaussian_mixture(covariance: str) -> tuple[float, str]:
+    def cluster() -> np.ndarray:
+        effects = vz.systems.glm_profiles(runs, CANONICAL).to_numpy()
+        mixture = BayesianGaussianMixture(n_components=40, covariance_type=covariance, random_state=0)
+        return mixture.fit_predict(effects if covariance == "full" else _standardised(effects))
+
+    with _paper_study() as (runs, labels):
+        seconds, found = timed(cluster)
+    return seconds, f"ARI {_ari(labels, found):.3f}, {len(np.unique(found))} clusters"
+
+
+def _recovery() -> tuple[float, str]:
+    """Categories, HRFs that peak 2 s early, on time and 2 s late, and amplitudes that double."""
+    seconds, scores = [], []
+    given = {f"hrf_{j}": EstimatedHRF().canonical(delay) for j, delay in enumerate((-2, 0, 2))}
+    for seed in SEEDS:
+        given["amplitude"] = np.random.default_rng(seed).uniform(0.7, 1.3, (600, 1)) * [1, 2]
+        sizes = {"locations": 600, "conditions": 36, "systems": 6, "categories": 6, "sessions": 2}
+        runs, truth = vz.simulate(
+            PLANTING.replace(cocluster=True), seed=seed, given=given, noise=1.5, **sizes
+        )
+        took, fit = timed(partial(vz.fit, FunctionalSystems(cocluster=True, f_test=1), runs))
+        found, amplitude = fit.posterior, fit.posterior["amplitude"].mean(("subject", "location"))
+        hrfs = [np.corrcoef(*pair)[0, 1] for pair in zip(truth["hrf"], found["hrf"], strict=True)]
+        seconds.append(took)
+        scores.append([_ari(truth["category"], found["category"]), min(hrfs), amplitude[1] / amplitude[0]])
+    (category, hrf, least), most = np.min(scores, 0), np.max(scores, 0)[2]
+    quality = f"lowest category ARI {category:.3f}, lowest HRF r {hrf:.3f}, ratios {least:.2f} to {most:.2f}"
+    return float(np.mean(seconds)), quality
+
+
+def _mdtb_groups(noise_modes: int, first: slice, second: slice) -> tuple[float, str]:
+    folder, model = DATA / "mdtb", FunctionalSystems(signal=FixedDesign(noise_modes))
+    maps = vz.read_maps(sorted(folder.glob("*.nii")), folder / "info-CondHalf.tsv", "cond_name", "half")
+    seconds, fits = timed(lambda: [vz.fit(model, maps.select(maps.subjects[own])) for own in (first, second)])
+    tables = [vz.systems.profiles(fit, min_share=0.01) for fit in fits]
+    score, p_value, _ = vz.systems.consistency(*tables)
+    step = min(fit.trace["elbo"].diff().min() for fit in fits)
+    sizes = " and ".join(str(len(table)) for table in tables)
+    return seconds, f"r {score:.3f} (p {p_value:.3f}), {sizes} systems, least step of the ELBO {step:+.2f}"
+
+
+def _haxby() -> tuple[float, str]:
+    """With a linear trend and with a 1/128 Hz filter, each without and with the motion confounds."""
+    folder, seconds, houses = DATA / "haxby" / "sub-01" / "func", [], []
+    for confounds in (None, sorted(folder.glob("*_motion.txt"))):
+        runs = vz.read_runs(
+            sorted(folder.glob("*_bold.nii.gz")), None, confounds, DATA / "haxby" / "mask.nii.gz"
+        )
+        for high_pass in (0, 1 / 128):
+            took, fit = timed(
+                partial(vz.fit, FunctionalSystems(signal=EstimatedHRF(high_pass=high_pass)), runs)
+            )
+            table = vz.systems.profiles(fit)
+            others = table.drop(columns="house").max(axis=1)
+            best = (table["house"] - others).idxmax()
+            seconds.append(took)
+            houses.append(f"{table['house'][best]:.2f} ({others[best]:.2f})")
+    return float(np.mean(seconds)), f"house (next category) {', '.join(houses)}"
+
+
+def _iteration(**changes: int) -> tuple[float, str]:
+    runs, _ = vz.simulate(PLANTING, noise=2, **SMALL | changes)
+    fit = vz.fit(FunctionalSystems(6, f_test=1), runs, restarts=1, max_iter=8, tol=0, moves=False)
+    return float(fit.trace["seconds"].diff().median()), ""
+
+
+def _race(method: str, **options: float) -> tuple[float, str]:
+    """From one start, the time to close all but 0.1% of its gap to the best ELBO."""
+    model, (runs, _) = FunctionalSystems(f_test=1), vz.simulate(PLANTING, noise=2, **SMALL)
+    start = vz.fit(model, runs, restarts=1, max_iter=0)
+    best = vz.fit(model, runs, start=start).elbo
+    trace = vz.fit(model, runs, method, start=start, **options).trace
+    left = (best - trace["elbo"]) / (best - start.elbo)
+    if left.min() > 1e-3:
+        return trace["seconds"].iloc[-1], f"never there: {left.min():.1%} of the gap left"
+    return trace["seconds"][left <= 1e-3].iloc[0], f"{(left > 1e-3).sum()} iterations"
+
+
+HALVES, ALTERNATE = (slice(6), slice(6, None)), (slice(0, None, 2), slice(1, None, 2))
+ROWS = [
+    *(
+        Row(
+            f"Systems planted, noise {noise}",
+            partial(_planted, noise),
+            "k-means told K",
+            partial(_kmeans, noise),
+            aim,
+        )
+        for noise, aim in ((1, ""), (2, "ARI + 0.05"), (3, "ARI + 0.12"))
+    ),
+    *(Row(f"Systems by mean field, noise {n}", partial(_planted, n, "mean-field")) for n in (1, 2, 3)),
+    Row("Systems: recovery of categories, HRFs, amplitudes", _recovery, target="0.95, 0.98, 2"),
+    Row("Systems in Haxby", _haxby, data="haxby"),
+    Row(
+        "Systems in MDTB, first and last six", partial(_mdtb_groups, 3, *HALVES), target="r 0.70", data="mdtb"
+    ),
+    Row("Systems in MDTB, alternate subjects", partial(_mdtb_groups, 3, *ALTERNATE), data="mdtb"),
+    Row("Systems in MDTB, no noise modes", partial(_mdtb_groups, 0, *HALVES), data="mdtb"),
+    Row(
+        "Systems at the paper's size, default peer",
+        _paper_size,
+        "GLM and BayesianGaussianMixture",
+        partial(_gaussian_mixture, "full"),
+        "1, at a higher ARI, under 2 GB",
+    ),
+    Row(
+        "Systems at the paper's size, diagonal peer",
+        _paper_size,
+        "the same with diagonal covariances, on standardised profiles",
+        partial(_gaussian_mixture, "diag"),
+    ),
+    Row("Systems iteration, volumes", _iteration, "ten times as many", partial(_iteration, runs=20), "1"),
+    Row(
+        "Systems iteration, subjects",
+        _iteration,
+        "ten times as many",
+        partial(_iteration, subjects=40),
+        "at most 12",
+    ),
+    Row(
+        "Systems iteration, locations",
+        _iteration,
+        "ten times as many",
+        partial(_iteration, locations=8000),
+        "at most 12",
+    ),
+    Row(
+        "Systems to 0.1% of the best ELBO",
+        partial(_race, "closed-form"),
+        "SVI",
+        partial(_race, "svi", learning_rate=0.1, max_iter=300),
+        "30",
+    ),
+]

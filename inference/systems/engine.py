@@ -204,7 +204,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         total, moments = state.statistics, self.subjects.sweep(moves.moments, state.locals)[1]
         kinds = [
             moves.merges(total, moments.overlap),
-            moves.deletions(total),
+            moves.deletions(total, moments.overlap),
             moves.splits(total, moments.scatter, state.model.max_systems),
         ]
         if (category := _category(state.guide)) is not None:

@@ -16,6 +16,9 @@ from voxelzoo.inference.systems.local import Reduced, SystemsLocal
 _ALONE = 2
 """How many changes of a kind are tried alone."""
 
+_APART = 0.01
+"""Large systems whose memberships have a smaller cosine are distinct beyond doubt."""
+
 _EMPTY = 0.5
 """A system with fewer expected locations is dropped from every proposal."""
 
@@ -61,8 +64,10 @@ def moments(subject: Reduced, local: SystemsLocal) -> tuple[None, SystemMoments]
 def merges(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
     """Join systems that compete for the same locations."""
     scale = (overlap.diagonal().clamp(min=1e-30).rsqrt() * (total.members >= _EMPTY)).unsqueeze(-1)
-    likeness = overlap * scale * scale.T
-    pairs = [pair for pair in ranked_pairs(likeness) if likeness[pair] > 0]
+    likeness, small = overlap * scale * scale.T, _is_small(total) & (total.members >= _EMPTY)
+    pairs = [
+        (a, b) for a, b in ranked_pairs(likeness) if likeness[a, b] > (0 if small[a] or small[b] else _APART)
+    ]
     together = disjoint([pair for pair in pairs if likeness[pair] > likeness[pairs[0]] / 2])
     for chosen in _batches(together, pairs):
         origin = _identity(total)
@@ -71,9 +76,12 @@ def merges(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
         yield _tidied(total, origin)
 
 
-def deletions(total: SystemStatistics) -> Iterator[Proposal]:
+def deletions(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
     """Hand the locations of the smallest systems to the others."""
-    smallest = [k for k in total.members.argsort().tolist()[:-1] if total.members[k] >= _EMPTY]
+    doubtful = (_is_small(total) | (overlap.diagonal() < (1 - 5 * _APART) * total.members)) & (
+        total.members >= _EMPTY
+    )
+    smallest = [k for k in total.members.argsort().tolist()[:-1] if doubtful[k]]
     tiny = [k for k in smallest if total.members[k] < total.members.mean() / 10]
     for chosen in _batches(tiny, smallest[:1]):
         origin = _identity(total)
@@ -95,16 +103,17 @@ def splits(total: SystemStatistics, scatter: Tensor, max_systems: int) -> Iterat
     covariance = scatter / n[:, None, None] - mean.unsqueeze(-1) * mean.unsqueeze(-2)
     sd = covariance.diagonal(0, 1, 2).clamp(min=1e-4).sqrt()
     values, axes = torch.linalg.eigh(covariance / (sd.unsqueeze(-1) * sd.unsqueeze(-2)))
-    excess = (values[:, -1] - (1 + (n_conditions / n).sqrt()) ** 2).clamp(min=0.1)
-    promise = n * (excess - excess.log1p()) - n_conditions * n.log() * (n > 1)
+    excess = (values[:, -1] - (1 + (n_conditions / n).sqrt()) ** 2).clamp(min=0)
+    # The gain of a Gaussian with that much more variance, over the cost of one more profile.
+    promise = n * (excess - excess.log1p()) / (n_conditions * n.log1p())
     # Noisy data shrinks the posterior means of x towards the profile, by the share of its variance they have.
     shrinkage = (sd**2 / (mean * (1 - mean)).clamp(min=1e-4)).clamp(0.2, 1)
     room = torch.minimum(mean, 1 - mean).clamp(min=0)
     offset = (sd * axes[..., -1] * excess.sqrt().unsqueeze(-1) / shrinkage).clamp(-room, room)
 
     spare = max_systems - int((total.members >= _EMPTY).sum())
-    ranked = [k for k in promise.argsort(descending=True).tolist() if n[k] >= 10] if spare else []
-    for chosen in _batches([k for k in ranked if promise[k] > 0][:spare], ranked):
+    ranked = [k for k in promise.argsort(descending=True).tolist() if promise[k] > 0.05] if spare else []
+    for chosen in _batches([k for k in ranked if promise[k] > 1][:spare], ranked):
         origin = _identity(total)
         origin[chosen] /= 2
         origin, shift = torch.cat([origin, origin[chosen]]), torch.zeros_like(offset)
@@ -133,6 +142,11 @@ def _batches(together: list, ranked: list) -> Iterator[list]:
     if len(together) > 1:
         yield together
     yield from ([change] for change in ranked[:_ALONE])
+
+
+def _is_small(total: SystemStatistics) -> Tensor:
+    """Whether a system has so few locations that its profile could set them apart by chance."""
+    return total.members < 5 * total.active.shape[1]
 
 
 def _identity(total: SystemStatistics) -> Tensor:

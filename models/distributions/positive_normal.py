@@ -107,7 +107,7 @@ def _log_hazard(bound: Tensor) -> Tensor:
 
 def _excess_moments(bound: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of the excess."""
-    hazard = _log_hazard(bound).exp()
+    hazard = math.sqrt(2 / math.pi) / erfcx(bound.clamp(min=-20) / math.sqrt(2))
     mean, variance = hazard - bound, 1 - hazard * (hazard - bound)
     if (bound > _FAR).any():
         far = bound.clamp(min=_FAR)

@@ -39,7 +39,8 @@ class Products(NamedTuple):
         cleaned, basis = regressors - np.tensordot(nuisance, leak, 1), nuisance.astype(values.dtype)
         on_nuisance = basis.T @ values
         values -= basis @ on_nuisance
-        cross = np.tensordot(cleaned.astype(values.dtype), values, (0, 0))
+        cross, occurs = np.zeros((*cleaned.shape[1:], values.shape[1]), values.dtype), cleaned.any((0, 2))
+        cross[occurs] = np.tensordot(cleaned[:, occurs].astype(values.dtype), values, (0, 0))
         total = np.einsum("tl,tl->l", values, values, dtype=np.float64)
         return cls(np.tensordot(cleaned, cleaned, (0, 0)), cross, total, leak, on_nuisance, len(values))
 

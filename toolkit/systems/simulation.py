@@ -10,6 +10,7 @@ from torch import Tensor
 
 from voxelzoo.containers import Maps, Run, Runs
 from voxelzoo.files.spaces import Space
+from voxelzoo.memory import require_memory
 from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.systems.data import SignalPrior, SubjectActivations, SubjectSeries, SystemsStudy
@@ -68,12 +69,16 @@ def simulate(
     model, given = _planted(model, given, conditions, systems, categories)
     space, names, layer = space_of(locations), condition_names(conditions), model.signal
     of_runs = isinstance(layer, EstimatedHRF) or (isinstance(layer, RegressionLayer) and tr is not None)
+    require_positive("tr", tr := 2.0 if tr is None else tr)
     if sessions > (conditions if of_runs else 1):
         raise InputError(f"Cannot simulate {sessions} sessions: each needs runs, and a condition of its own.")
 
+    n_times = conditions * runs * (repeats * max(_SECONDS_BETWEEN_EVENTS) / tr if of_runs else 1)
+    n_values = subjects * space.n_locations * (3 * n_times + 4 * conditions + 2 * model.max_systems)
+    require_memory(4 * n_values, "This simulation", "Ask for fewer subjects, locations or runs.")
+
     data: Runs | Maps
     if of_runs:
-        require_positive("tr", tr := 2.0 if tr is None else tr)
         plan = [(str(m + 1), names[m::sessions]) for m in range(sessions) for _ in range(runs)]
         plan.sort(key=lambda run: run[0])
         schedules = [[_schedule(*run, repeats, tr) for run in plan] for _ in range(subjects)]

@@ -188,7 +188,7 @@ class RunSource(Source):
         self, values: np.ndarray, regressors: np.ndarray, terms: np.ndarray
     ) -> tuple[Products, RunTreatment, np.ndarray]:
         good = np.isfinite(values).all(0) & usable([values])
-        some = np.flatnonzero(good)[:: good.sum() // 2000 + 1]
+        some = np.flatnonzero(good)[:: good.sum() // 1000 + 1]
         baseline = values[:, some].mean(0, dtype=np.float64)
         # A run that still has its baseline has one far larger than its fluctuations.
         raw = bool(baseline.sum() > 5 * values[:, some].std(0, dtype=np.float64).sum())
