@@ -27,6 +27,9 @@ _SEEDINGS = {"k-means": start.kmeans_labels, "restaurant": start.restaurant_labe
 _PATIENCE = 8
 """The most passes that a move gets to pay off."""
 
+_FLAT = 1e-3
+"""Nats per location. A pass that gains fewer has flattened, however long the time series are."""
+
 _ROUNDING = 1e-8
 """Nats per value in the data, within which two ELBOs count as the same."""
 
@@ -63,7 +66,6 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         moves: Whether to merge, delete and split systems and categories. The paper does not.
     """
 
-    defaults = Settings(restarts=2, max_iter=500, tol=1e-6)
     trial = 8
 
     def __init__(
@@ -73,6 +75,8 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         require_instance("moves", moves, bool)
         super().__init__(model, study.replace(blanks=()))
         self.seeding, self.moves = seeding, moves
+        n_values, n_locations = map(sum, zip(*self.subjects.gather(local.sizes), strict=True))
+        self.defaults = Settings(restarts=2, max_iter=500, tol=float(f"{_FLAT * n_locations / n_values:.0e}"))
 
     @staticmethod
     def reduce(
@@ -143,34 +147,29 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         assert isinstance(state, SystemsState)
         after, schedule = self._ascend(state), state.schedule
         after = after.replace(schedule=schedule.replace(wait=schedule.wait - 1))
-        due = schedule.wait <= 1 or after.elbo - state.elbo < self.defaults.tol * state.statistics.size
-        return self._move(after) if due and self._untried(after) else after
+        due = schedule.wait <= 1 or after.elbo - state.elbo < _flat(state)
+        return self._move(after) if due and _untried(after) else after
 
     def held_step(self, state: State) -> State:
         return self._ascend(state, held=True)
 
     def converged(self, state: State, elbos: Sequence[float], tol: float) -> bool:
-        return super().converged(state, elbos, tol) and not self._untried(state)
+        return super().converged(state, elbos, tol) and not _untried(state)
 
     def _rehearse(self, guide: SystemsGuide, evidence: Tensor) -> SystemsState:
         """Find the number of systems where that is cheap: on a sample, with the signal layer held."""
         pilot = copy.copy(self)
-        pilot.subjects, pilot.defaults = Subjects([evidence], Tensor.detach), self.defaults.replace(tol=1e-4)
+        pilot.subjects = Subjects([evidence], Tensor.detach)
         state = pilot._restless(pilot.extend(self.model, guide))
         for _ in range(60):
             before, state = state, pilot.step(state)
-            if pilot.converged(state, [before.elbo, state.elbo], pilot.defaults.tol):
+            if state.elbo - before.elbo < 2 * _flat(state) and not _untried(state):
                 break
         return state
 
     def _restless(self, state: State) -> SystemsState:
         assert isinstance(state, SystemsState)
         return state.replace(schedule=MoveSchedule(tried=-math.inf)) if self.moves else state
-
-    def _untried(self, state: State) -> bool:
-        """Whether the fit has come far enough since the last failed round for moves to have a new chance."""
-        assert isinstance(state, SystemsState)
-        return state.elbo - state.schedule.tried > 30 * self.defaults.tol * state.statistics.size
 
     def _ascend(self, state: State, held: bool = False) -> SystemsState:
         """One pass. Moving all of q(z) at once is no exact step, so it is shortened if it does harm."""
@@ -235,6 +234,16 @@ class _Race:
                 break
             rival = self.ascend(rival)
         return None
+
+
+def _flat(state: State) -> float:
+    return _FLAT * float(state.statistics.members.sum())
+
+
+def _untried(state: State) -> bool:
+    """Whether the fit has come far enough since the last failed round for moves to have a new chance."""
+    assert isinstance(state, SystemsState)
+    return state.elbo - state.schedule.tried > 30 * _flat(state)
 
 
 def _regrouping(model: FunctionalSystems, origin: Tensor) -> Regrouping:

@@ -92,6 +92,14 @@ def field_of(subject: Reduced, q: SignalFactors | None) -> tuple[Field, signal.R
     return signal.field(subject, q, regression), regression
 
 
+def sizes(subject: Reduced) -> tuple[int, int]:
+    """The numbers of a subject's values and locations."""
+    if isinstance(subject, Tensor):
+        return subject.numel(), subject.shape[1]
+    n_locations = subject.unexplained.shape[1]
+    return int(subject.n_times.sum()) * n_locations, n_locations
+
+
 def to_factors(local: SystemsLocal) -> SystemFactors:
     """The guide's factors that a local state stands for."""
     own = local.assignment
@@ -125,7 +133,7 @@ def _statistics(
     group: Group, subject: Reduced, local: SystemsLocal, terms: Spread, response: signal.Response | None
 ) -> SystemStatistics:
     own = local.assignment
-    n_locations, counts = own.mean.shape[1], hdp.counts(own.membership)
+    (size, n_locations), counts = sizes(subject), hdp.counts(own.membership)
     members = own.membership.sum(1, dtype=torch.float64)
     active = (own.joint() @ own.activation.flatten(1).T).double()
     elbo = (
@@ -137,9 +145,7 @@ def _statistics(
     )
     if isinstance(subject, Tensor):
         elbo = elbo + (own.mean * subject - subject.relu()).sum(dtype=torch.float64)
-        size = subject.numel()
     else:
         assert local.signal is not None and response is not None
         elbo = elbo + signal.signal_elbo(subject, local.signal, response)
-        size = int(subject.n_times.sum()) * n_locations
     return SystemStatistics(elbo.item(), size, hdp.tables(counts, group.weight), members, active)

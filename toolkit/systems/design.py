@@ -102,10 +102,11 @@ def autocorrelation(values: np.ndarray, regressors: np.ndarray, order: int, weig
     """
     n_times, white = len(values), np.eye(order + 1)[0]
     basis = orth(regressors / np.linalg.norm(regressors, axis=0).clip(min=1e-300), 1e-7)
-    if order == 0 or n_times - basis.shape[1] < 5 * (order + 1) or not len(weight):
+    n_lags = min(order + 3, (n_times - basis.shape[1]) // 5)  # later lags leak into the earlier ones
+    if not 0 < order < n_lags or not len(weight):
         return white
     residual = values - basis @ (basis.T @ values)
-    shifts = [sparse.eye_array(n_times, k=lag, format="csr") for lag in range(order + 1)]
+    shifts = [sparse.eye_array(n_times, k=lag, format="csr") for lag in range(n_lags)]
     shifts[1:] = [shift + shift.T for shift in shifts[1:]]
     lagged = np.array([np.einsum("tl,tl->l", residual, shift @ residual) for shift in shifts])
     moved = np.array([shift @ basis for shift in shifts])
@@ -116,7 +117,7 @@ def autocorrelation(values: np.ndarray, regressors: np.ndarray, order: int, weig
     )
     if not covariance[0] > 0:
         return white
-    correlation = covariance / covariance[0]
+    correlation = covariance[: order + 1] / covariance[0]
     while np.linalg.eigvalsh(toeplitz(correlation))[0] < 0.01:  # so that the filter exists
         correlation[1:] *= 0.95
     return correlation
