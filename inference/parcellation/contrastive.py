@@ -24,7 +24,7 @@ from voxelzoo.inference.parcellation.passes import (
 from voxelzoo.inference.randomness import draw_seed, isolated
 from voxelzoo.models import Parcellation
 from voxelzoo.models.checks import require_choice, require_count
-from voxelzoo.models.parcellation.coupled import N_CHAINS, Coupled
+from voxelzoo.models.parcellation.coupled import N_CHAINS, Coupled, centred
 from voxelzoo.models.parcellation.data import MapStudy
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.records import Record
@@ -75,7 +75,7 @@ class ContrastiveEngine(ParcellationEngine):
         *,
         positive: str = "mean-field",
         negative: str = "cd",
-        sweeps: int = 3,
+        sweeps: int = 1,
         chains: int = N_CHAINS,
         parameterisation: str = "log",
     ) -> None:
@@ -115,7 +115,7 @@ class ContrastiveEngine(ParcellationEngine):
             before = local.after if isinstance(local, PosteriorChains) else None
             local, (label, hidden), moments = _sample_posterior(arrangement, own, before, draw_seed())
         else:
-            local, (label, hidden) = None, arrangement.mean_field(_centred(own), MEAN_FIELD_SWEEPS)
+            local, (label, hidden) = None, arrangement.mean_field(centred(own), MEAN_FIELD_SWEEPS)
             moments = arrangement.moments(label, hidden)
         statistics = _statistics(
             shared, subject, own, summarise, label, hidden, None if shared.gibbs else moments
@@ -140,7 +140,7 @@ class ContrastiveEngine(ParcellationEngine):
             return local
         own, _ = _own_weights(shared, subject)
         if local is None:
-            label, hidden = shared.arrangement.mean_field(_centred(own), MEAN_FIELD_SWEEPS)
+            label, hidden = shared.arrangement.mean_field(centred(own), MEAN_FIELD_SWEEPS)
         else:
             _, (label, hidden), _ = _sample_posterior(shared.arrangement, own, local.before, local.seed)
         if not len(hidden):
@@ -180,15 +180,10 @@ def _own_weights(shared: Phases, subject: ReducedMaps) -> tuple[Tensor, Any]:
     return log_likelihood.add_(shared.bias.T).T, summarise
 
 
-def _centred(own: Tensor) -> Tensor:
-    """Log weights in float32, which loses nothing once each location's largest is 0."""
-    return (own.T - own.T.amax(0)).float().T
-
-
 def _sample_posterior(
     arrangement: Coupled, own: Tensor, before: Tensor | None, seed: int
 ) -> tuple[PosteriorChains, Any, Sums]:
-    own = _centred(own)
+    own = centred(own)
     if before is None:
         before = arrangement.fresh_chains(
             arrangement.mean_field(own, MEAN_FIELD_SWEEPS)[0], _POSTERIOR_CHAINS

@@ -186,9 +186,9 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
             zip(state.model.emissions, self.study.designs, strict=True)
         ):
             sums = state.statistics.emissions.of(dataset)
-            if emission.closed_form and not emission.frozen:
+            if emission.closed_form and state.model.learns(dataset):
                 emission = emission.update(sums, design)
-            elif not emission.frozen:
+            elif state.model.learns(dataset):
                 emission, own = resilient_step(emission, sums, state.moves.of(dataset))
                 moves |= {f"{dataset}:{name}": move for name, move in own.items()}
             emissions.append(emission)

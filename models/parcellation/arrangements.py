@@ -30,15 +30,8 @@ class Freezable(Part):
         frozen: Whether to keep its parameters' values, as in `fit.model.emission.replace(frozen=True)`.
     """
 
-    frozen: bool = field(default=False, kw_only=True, repr=False)
+    frozen: bool = field(default=False, kw_only=True)
 
-    def guard(self) -> AbstractContextManager:
-        """A block in which Pyro's optimisers do not see the parameters, if the part is frozen."""
-        return unlearned(self.frozen)
-
-    def __repr__(self) -> str:
-        shown = super().__repr__()
-        return f"{shown[:-1]}, frozen=True)".replace("(, ", "(") if self.frozen else shown
 
 
 def unlearned(held: bool) -> AbstractContextManager:
@@ -197,7 +190,7 @@ class Atlas(Independent):
     given: Any = field(repr=False)
     names: list[str] | None = field(default=None, repr=False)
     colours: list[str] | None = field(default=None, repr=False)
-    frozen: bool = field(default=True, kw_only=True, repr=False)
+    frozen: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

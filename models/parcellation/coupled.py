@@ -35,12 +35,14 @@ class Coupled(Arrangement):
     Attributes:
         base: Gives π. A fit starts by fitting the model with this arrangement alone.
         learn_base: Whether π is then learned further, together with the interaction.
+        learn_emission: The same for the emissions. By default both stay as the first fit left them.
         burn_in: The Gibbs sweeps from independent labels to a draw from the prior.
         chains: The persistent chains of a fit.
     """
 
     base: Independent = field(default_factory=Independent, kw_only=True)
     learn_base: bool = field(default=False, kw_only=True)
+    learn_emission: bool = field(default=False, kw_only=True)
     burn_in: int = field(default=100, kw_only=True, repr=False)
     chains: Tensor | None = field(default=None, kw_only=True, repr=False)
 
@@ -180,6 +182,11 @@ class Coupled(Arrangement):
     def _draw_labels(self, hidden: Tensor, shape: torch.Size) -> Tensor:
         logits = self.bias() + self.given_hidden(hidden)
         return Categorical(logits=logits.expand(*shape, -1, -1)).sample()
+
+
+def centred(own: Tensor) -> Tensor:
+    """Log weights (location, parcel) in float32, which loses nothing once each location's largest is 0."""
+    return (own.T - own.T.amax(0)).float().T
 
 
 class _Nodes(CoupledLabels):

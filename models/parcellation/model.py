@@ -9,7 +9,7 @@ from pyro import poutine
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_count, require_instance
-from voxelzoo.models.parcellation.arrangements import Arrangement, Independent
+from voxelzoo.models.parcellation.arrangements import Arrangement, Independent, unlearned
 from voxelzoo.models.parcellation.coupled import Coupled
 from voxelzoo.models.parcellation.data import Design, MapStudy
 from voxelzoo.models.parcellation.directions import VonMisesFisher
@@ -53,6 +53,10 @@ class Parcellation(Model):
         """The emission of each data set."""
         return list(self.emission) if isinstance(self.emission, list | tuple) else [self.emission]
 
+    def learns(self, dataset: int) -> bool:
+        """Whether steps on this model change a data set's emission."""
+        return not self.emissions[dataset].frozen and getattr(self.arrangement, "learn_emission", True)
+
     def with_base(self, base: Independent) -> Self:
         """A copy with another `base`."""
         return self.replace(arrangement=base if self.normalised else self.arrangement.replace(base=base))
@@ -67,11 +71,11 @@ class Parcellation(Model):
 
     def forward(self, study: MapStudy) -> None:
         designs = [design.to(study.dtype) for design in study.designs]
-        with self.arrangement.guard():
+        with unlearned(self.arrangement.frozen):
             self.arrangement.sample_group(len(study.subjects))
         for j, subject in study.plate():
             locations = pyro.plate(f"locations_{j}", study.n_locations, dim=-1)
-            with self.arrangement.guard():
+            with unlearned(self.arrangement.frozen):
                 label = self.arrangement.sample(j, locations)
             for dataset, values in study.pieces(subject).items():
                 with locations:
@@ -79,7 +83,7 @@ class Parcellation(Model):
 
     def _emit(self, dataset: int, design: Design, j: int, label: Tensor, values: Tensor | None) -> None:
         emission, observed = self.emissions[dataset], None
-        with emission.guard():
+        with unlearned(not self.learns(dataset)):
             likelihood = emission.distribution(label, design, j)
         if values is not None:
             observed, present = emission.observations(values, design)

@@ -11,7 +11,8 @@ from torch import Tensor
 from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.models.parcellation import scans
 from voxelzoo.models.parcellation.arrangements import Independent, unlearned
-from voxelzoo.models.parcellation.coupled import Coupled
+from voxelzoo.models.parcellation.coupled import Coupled, centred
+from voxelzoo.models.parcellation.lanes import WIDTH
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.parcellation.graph import Graph
 from voxelzoo.models.parts import Parameter
@@ -37,7 +38,7 @@ class Potts(Coupled):
     graph: Any = field(default=None, repr=False)
     theta: Any = field(default=None, kw_only=True)
     per_edge: bool = field(default=False, kw_only=True)
-    smoothing: int = field(default=2, kw_only=True)
+    smoothing: int = field(default=0, kw_only=True)
 
     coupling = Parameter("edge_class", step=0.5)
 
@@ -107,7 +108,7 @@ class Potts(Coupled):
         """θ w. (edge,)"""
         with unlearned(self.theta is not None):
             coupling = self.coupling
-        return (coupling if self.per_edge else coupling[self.graph.group]) * self.graph.weight
+        return (coupling if self.per_edge else coupling.index_select(0, self.graph.group)) * self.graph.weight
 
     def interaction(self, label: Tensor, hidden: Tensor) -> Tensor:
         belief, (first, second) = label, self.graph.ends.T
@@ -126,27 +127,31 @@ class Potts(Coupled):
         return super().log_penalty() - self._deviation().square().sum() / 2
 
     def mean_field(self, own: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
-        field = self._with_hidden(own - own.amax(1, keepdim=True)).float() * scans.LOG2_E
-        belief = field.clamp(min=-70).exp2()
-        belief /= belief.sum(1, keepdim=True)
-        starts, neighbour, weight = self._rows(scans.LOG2_E)
+        (n_locations, n_parcels), (starts, neighbour, weight) = own.shape, self._rows(scans.LOG2_E)
+        field = torch.zeros(self.graph.n_nodes, n_parcels + -n_parcels % WIDTH, dtype=torch.float32, device="cpu")
+        field[:n_locations, :n_parcels], field[:, n_parcels:] = own * scans.LOG2_E, -1e30
+        belief = torch.empty_like(field)
+        arrays = neighbour, weight.float().numpy(), field.numpy(), belief.numpy()
+        scans.mean_field_scan(np.zeros_like(starts), *arrays)  # with no edges, each node goes by itself
         for _ in range(sweeps):
-            scans.mean_field_scan(starts, neighbour, weight.float().numpy(), field.numpy(), belief.numpy())
-        return self._split(belief.to(own.device))
+            scans.mean_field_scan(starts, *arrays)
+        return self._split(belief[:, :n_parcels].contiguous().to(own.device))
 
     def gibbs(
         self, own: Tensor, chains: Tensor, sweeps: int, temper: float = 1.0, average: bool = False
     ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
-        field = self._with_hidden(own - own.amax(1, keepdim=True)).double().clamp_(min=-2 * _MOST_PULL).exp_()
+        relative = centred(own.detach()).clamp_(min=-2 * _MOST_PULL).cpu().numpy()
+        field = np.ones((self.graph.n_nodes, own.shape[1]))
+        np.exp(relative, out=field[: len(own)], dtype=float)
         starts, neighbour, weight = self._rows(temper)
         factor, state = (
-            weight.double().exp().numpy(),
+            np.exp(weight.numpy(), dtype=float),
             chains.T.cpu().clone(memory_format=torch.contiguous_format),
         )
-        total = field.new_zeros(len(field) if average else 0, field.shape[1])
+        total = torch.zeros(len(field) * average, own.shape[1], dtype=torch.float64, device="cpu")
         for _ in range(sweeps):
             uniform = torch.rand(state.shape, dtype=torch.float32, device="cpu").numpy()
-            scans.gibbs_scan(starts, neighbour, factor, field.numpy(), uniform, state.numpy(), total.numpy())
+            scans.gibbs_scan(starts, neighbour, factor, field, uniform, state.numpy(), total.numpy())
         beliefs = self._split((total / (sweeps * len(chains))).float().to(own.device)) if average else None
         return state.T.to(own.device), beliefs
 
@@ -195,13 +200,8 @@ class Potts(Coupled):
 
     def _rows(self, scale: float) -> tuple[np.ndarray, np.ndarray, Tensor]:
         graph = self.graph
-        weight = (scale * self.edge_weights().detach())[graph.edge].cpu()
+        weight = (scale * self.edge_weights().detach()).index_select(0, graph.edge).cpu()
         return graph.starts.cpu().numpy(), graph.neighbour.cpu().numpy(), weight
-
-    def _with_hidden(self, own: Tensor) -> Tensor:
-        padded = torch.zeros(self.graph.n_nodes, own.shape[1], dtype=own.dtype, device="cpu")
-        padded[: len(own)] = own.detach()
-        return padded
 
     def _split(self, belief: Tensor) -> tuple[Tensor, Tensor]:
         return belief[: self.graph.n_locations], belief[self.graph.n_locations :]

@@ -1,7 +1,8 @@
 """Compiled scans of a graph's nodes, each of which sees the newest state of its neighbours.
 
 A scan runs from the last node to the first, so hidden units come before locations. Arrays have a row per
-node. Numba keeps the machine code on disk, so each function is compiled once.
+node. Numba keeps the machine code on disk, so each function is compiled once. An unsigned index
+spares the test for a negative one.
 """
 
 from functools import partial
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 from numba import njit
+
+from voxelzoo.models.parcellation.lanes import WIDTH, larger, largest, load, powers_of_two, spread, store, summed
 
 compiled = partial(njit, cache=True, nogil=True, fastmath=True, error_model="numpy")
 
@@ -49,7 +52,7 @@ def gibbs_scan(
             for k in range(n_states):
                 weight[k] = own[node, k]
             for entry in range(starts[node], starts[node + 1]):
-                weight[chains[neighbour[entry], chain]] *= factor[entry]
+                weight[np.uint32(chains[np.uint32(neighbour[entry]), chain])] *= factor[entry]
             total = 0.0
             for k in range(n_states):
                 total += weight[k]
@@ -67,24 +70,27 @@ def gibbs_scan(
 def mean_field_scan(
     starts: np.ndarray, neighbour: np.ndarray, weight: np.ndarray, own: np.ndarray, belief: np.ndarray
 ) -> None:
-    """q_i ∝ 2^(own_i + Σ_j weight_ij q_j) at every node, each of which raises the bound."""
-    n_states = own.shape[1]
-    field = np.empty(n_states, np.float32)
-    for node in range(len(belief) - 1, -1, -1):
-        for k in range(n_states):
-            field[k] = own[node, k]
-        for entry in range(starts[node], starts[node + 1]):
-            other, pull = neighbour[entry], weight[entry]
-            for k in range(n_states):
-                field[k] += pull * belief[other, k]
-        peak, total = field[0], np.float32(0)
-        for k in range(n_states):
-            peak = max(peak, field[k])
-        for k in range(n_states):
-            field[k] = exp2(field[k] - peak)
-            total += field[k]
-        for k in range(n_states):
-            belief[node, k] = field[k] / total
+    """q_i ∝ 2^(own_i + Σ_j weight_ij q_j) at every node, each of which raises the bound.
+
+    Rows are padded to a multiple of `WIDTH` with states that `own` rules out.
+    """
+    n_nodes, width = own.shape
+    for node in range(n_nodes - 1, -1, -1):
+        row, peak, total = node * width, spread(-1e38), spread(0.0)
+        for k in range(0, width, WIDTH):
+            field = load(own, row + k)
+            for entry in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+                field = field + spread(weight[entry]) * load(belief, neighbour[entry] * width + k)
+            store(belief, row + k, field)
+            peak = larger(peak, field)
+        peak = largest(peak)
+        for k in range(row, row + width, WIDTH):
+            field = powers_of_two(load(belief, k) - peak)
+            store(belief, k, field)
+            total = total + field
+        scale = spread(1.0) / summed(total)
+        for k in range(row, row + width, WIDTH):
+            store(belief, k, load(belief, k) * scale)
 
 
 @compiled()

@@ -69,8 +69,10 @@ def _coupling(fit: Fit) -> str:
         text += f" on {len(arrangement.graph.ends):,} edges, with θ = {values}"
     if arrangement.frozen or getattr(arrangement, "theta", None) is not None:
         return f"{text}, which was fixed."
+    if not (arrangement.learn_base or arrangement.learn_emission):
+        text += ", keeping the first fit's label probabilities and emission"
     persistent = fit.method != "closed-form" or fit.options.get("negative") == "persistent"
-    return f"{text}, learned by {'persistent ' * persistent}contrastive divergence."
+    return f"{text}. The coupling was learned by {'persistent ' * persistent}contrastive divergence."
 
 
 def _words(part: models.Part) -> str:
