@@ -33,7 +33,6 @@ class Freezable(Part):
     frozen: bool = field(default=False, kw_only=True)
 
 
-
 def unlearned(held: bool) -> AbstractContextManager:
     """A block whose parameters Pyro's optimisers do not see, if `held`."""
     return poutine.block(hide_fn=lambda site: site["type"] == "param") if held else nullcontext()

@@ -109,5 +109,10 @@ def _define(symbol: Callable, emit: Callable) -> None:
     overload(symbol)(lambda a, b: (lambda a, b: operation(a, b)) if a == b == _LANES else None)
 
 
-for _symbol, _name in {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}.items():
+for _symbol, _name in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}.items():
     _define(_symbol, getattr(ir.IRBuilder, _name))

@@ -12,9 +12,9 @@ from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.models.parcellation import scans
 from voxelzoo.models.parcellation.arrangements import Independent, unlearned
 from voxelzoo.models.parcellation.coupled import Coupled, centred
-from voxelzoo.models.parcellation.lanes import WIDTH
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.parcellation.graph import Graph
+from voxelzoo.models.parcellation.lanes import WIDTH
 from voxelzoo.models.parts import Parameter
 
 _MOST_PULL = 300.0
@@ -128,7 +128,9 @@ class Potts(Coupled):
 
     def mean_field(self, own: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
         (n_locations, n_parcels), (starts, neighbour, weight) = own.shape, self._rows(scans.LOG2_E)
-        field = torch.zeros(self.graph.n_nodes, n_parcels + -n_parcels % WIDTH, dtype=torch.float32, device="cpu")
+        field = torch.zeros(
+            self.graph.n_nodes, n_parcels + -n_parcels % WIDTH, dtype=torch.float32, device="cpu"
+        )
         field[:n_locations, :n_parcels], field[:, n_parcels:] = own * scans.LOG2_E, -1e30
         belief = torch.empty_like(field)
         arrays = neighbour, weight.float().numpy(), field.numpy(), belief.numpy()

@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from voxelzoo.models.parcellation.lanes import WIDTH, larger, largest, load, powers_of_two, spread, store, summed
+from voxelzoo.models.parcellation.lanes import (
+    WIDTH,
+    larger,
+    largest,
+    load,
+    powers_of_two,
+    spread,
+    store,
+    summed,
+)
 
 compiled = partial(njit, cache=True, nogil=True, fastmath=True, error_model="numpy")
 

@@ -94,6 +94,9 @@ SOME = [
 CASES = [
     *(PAIRS[pair] for pair in (PAIRS if "VOXELZOO_EVERY_PAIR" in os.environ else SOME)),
     case("symmetric", Parcellation(4, Symmetric(same_parcels=True), VonMisesFisher("parcel"))),
-    case("potts-per-edge", Parcellation(3, Potts(per_edge=True, learn_base=True, learn_emission=True), VonMisesFisher("both"))),
+    case(
+        "potts-per-edge",
+        Parcellation(3, Potts(per_edge=True, learn_base=True, learn_emission=True), VonMisesFisher("both")),
+    ),
     case("fusion", Parcellation(3, Independent(shared=True), [VonMisesFisher("subject"), Gaussian()]), fused),
 ]
