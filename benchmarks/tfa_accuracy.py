@@ -76,7 +76,8 @@ def _network() -> str:
     images, truth = vz.simulate(TFA(10), given={"weight": weights}, images=400, locations=2744)
     found = vz.tfa.network(_paired(vz.fit(TFA(10), images).posterior, truth["centre"])).to_numpy()
     pairs = np.triu_indices(10, 1)
-    return f"r = {np.corrcoef(found[pairs], planted[pairs])[0, 1]:.3f}, largest error {abs(found - planted).max():.2f}"
+    correlation = np.corrcoef(found[pairs], planted[pairs])[0, 1]
+    return f"r = {correlation:.3f}, largest error {abs(found - planted).max():.2f}"
 
 
 def _number_of_sources() -> str:

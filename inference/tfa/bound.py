@@ -1,4 +1,4 @@
-"""One subject's ELBO in closed form, and the weights and noise that maximise it."""
+"""One subject's ELBO in closed form, and the weights and variances that maximise it."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from voxelzoo.inference.tfa.state import IndependentNormals, ReducedImages, Shared, SubjectSources
+from voxelzoo.inference.tfa.state import (
+    IndependentNormals,
+    ReducedImages,
+    Shared,
+    SubjectSources,
+    SubjectVariances,
+)
+from voxelzoo.models import TFA
 
 
 class Products(NamedTuple):
@@ -23,26 +30,26 @@ class Products(NamedTuple):
     projection: Tensor
 
 
-def products(shared: Shared, subject: ReducedImages, sources: IndependentNormals) -> Products:
+def products(model: TFA, subject: ReducedImages, sources: IndependentNormals) -> Products:
     """The moments of the sources under q(μ) q(λ)."""
     sd = (-sources.log_precision / 2).exp()
-    images, squares = shared.model.shape.moments(subject.locations, sources.mean, sd)
+    images, squares = model.shape.moments(subject.locations, sources.mean, sd)
     gram, images = (images @ images.T).diagonal_scatter(squares), images.to(subject.values.dtype)
     return Products(images, gram, (subject.values @ images.T).double())
 
 
-def weight_precision(shared: Shared, gram: Tensor, noise_variance: float) -> Tensor:
-    """A/σ² + τI, where τ is the weights' prior precision."""
-    precision = gram / noise_variance
-    precision.diagonal().add_(shared.weights.log_precision.exp())
+def weight_precision(gram: Tensor, variances: SubjectVariances) -> Tensor:
+    """A/σ² + τI"""
+    precision = gram / variances.noise
+    precision.diagonal().add_(1 / variances.weight)
     return precision
 
 
 @torch.no_grad()
-def best_weights(shared: Shared, moments: Products, noise_variance: float) -> IndependentNormals:
+def best_weights(model: TFA, moments: Products, variances: SubjectVariances) -> IndependentNormals:
     """Means that solve (A/σ² + τI) m = ⟨F⟩y/σ² + τμ_w, and precisions A_kk/σ² + τ."""
-    precision = weight_precision(shared, moments.gram, noise_variance)
-    linear = moments.projection / noise_variance + shared.weights.mean / shared.weights.variance
+    precision = weight_precision(moments.gram, variances)
+    linear = moments.projection / variances.noise + model.prior.weight_mean / variances.weight
     mean = torch.linalg.solve(precision, linear, left=False)
     return IndependentNormals(mean, precision.diagonal().log().expand_as(mean))
 
@@ -58,27 +65,32 @@ def squared_error(subject: ReducedImages, weights: IndependentNormals, moments: 
     return subject.energy - explained
 
 
-@torch.no_grad()
 def scored(
-    shared: Shared,
+    model: TFA,
     subject: ReducedImages,
     sources: IndependentNormals,
     weights: IndependentNormals,
     error: float,
-    noise_variance: float,
-    refit_noise: bool,
+    variances: SubjectVariances,
+    refit: bool,
 ) -> SubjectSources:
     """The local state with these factors, whose squared error is `error`.
 
-    The best noise variance is the mean squared error, kept above what rounding alone would leave.
+    With `refit`, each variance that the model leaves open becomes the mean square that it describes. The
+    noise's is kept above what rounding alone would leave.
     """
-    size = subject.values.numel()
-    if refit_noise and shared.model.noise_sd is None:
-        noise_variance = max(error, 1e-6 * subject.energy) / size
-    likelihood = -(size * math.log(2 * math.pi * noise_variance) + error / noise_variance) / 2
-    return SubjectSources(
-        sources, weights, noise_variance, likelihood - float(weights.divergence(shared.weights))
+    size, n_weights = subject.values.numel(), weights.mean.numel()
+    spread = float(((weights.mean - model.prior.weight_mean).square() + weights.variance).sum())
+    if refit:
+        variances = SubjectVariances(
+            variances.noise if model.noise_sd else max(error, 1e-6 * subject.energy) / size,
+            variances.weight if model.prior.weight_sd else spread / n_weights,
+        )
+    entropy = (n_weights * math.log(2 * math.pi * math.e) - float(weights.log_precision.sum())) / 2
+    fit = (
+        _log_normal(error, size, variances.noise) + _log_normal(spread, n_weights, variances.weight) + entropy
     )
+    return SubjectSources(sources, weights, variances, fit)
 
 
 @torch.no_grad()
@@ -87,7 +99,12 @@ def elbo(shared: Shared, local: SubjectSources) -> float:
     return local.fit - float(local.sources.divergence(shared.sources))
 
 
-def usefulness(shared: Shared, local: SubjectSources, moments: Products) -> Tensor:
+def usefulness(local: SubjectSources, moments: Products) -> Tensor:
     """The squared error that dropping each source would add, if the other weights adapted. (source,)"""
-    covariance = weight_precision(shared, moments.gram, local.noise_variance).inverse()
-    return local.noise_variance * local.weights.mean.square().sum(0) / covariance.diagonal()
+    covariance = weight_precision(moments.gram, local.variances).inverse()
+    return local.variances.noise * local.weights.mean.square().sum(0) / covariance.diagonal()
+
+
+def _log_normal(squares: float, count: int, variance: float) -> float:
+    """The log density of `count` normal values, whose squared distances from their means add to `squares`."""
+    return -(count * math.log(2 * math.pi * variance) + squares / variance) / 2

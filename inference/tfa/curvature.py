@@ -32,10 +32,10 @@ def curvature_of(
     Then σ² times the Gauss-Newton matrix is ⟨WᵀW⟩ ∘ J Jᵀ − WᵀW ∘ CᵀB C. With Z = R Jᵀ, the residual adds
     X + Xᵀ − B ∘ ZᵀZ − ⟨WᵀR⟩ ∂²F, where X pairs WᵀZ with B C.
     """
-    weight, variance = local.weights.mean, local.noise_variance
+    weight, variance = local.weights.mean, local.variances.noise
     n_sources, n_parameters = local.sources.mean.shape
     owner = torch.arange(n_sources, device=weight.device).repeat_interleave(n_parameters)
-    covariance = (bound.weight_precision(shared, moments.gram, variance) * variance).inverse()
+    covariance = (bound.weight_precision(moments.gram, local.variances) * variance).inverse()
     second = bound.second_moment(local.weights)
     overlap, cross, seen, bend = _sums(shared, subject, local, moments.images, second, gauss_newton)
     pairs, shift = (

@@ -16,10 +16,11 @@ from voxelzoo.inference.tfa.state import (
     ReducedImages,
     Shared,
     SubjectSources,
+    SubjectVariances,
     image_factors,
     n_axes,
     packed,
-    priors,
+    source_prior,
     unpacked,
 )
 from voxelzoo.inference.tfa.template import around, template_elbo, update_group
@@ -47,7 +48,7 @@ class SettledState(State[TFA, TFAGuide]):
 
 
 class TFAEngine(ClosedForm[TFA, TFAGuide]):
-    """The closed-form engine of `TFA`. Each subject's noise variance is part of its local state.
+    """The closed-form engine of `TFA`. Each subject's two variances are part of its local state.
 
     Args:
         model: With its priors scaled to the study, and a first value for each parameter.
@@ -79,9 +80,8 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         )
 
     def share(self, model: TFA, guide: TFAGuide) -> Shared:
-        sources, weights = priors(model)
         return Shared(
-            model, sources if guide.template is None else around(model, packed(guide.template)), weights
+            model, source_prior(model) if guide.template is None else around(model, packed(guide.template))
         )
 
     @staticmethod
@@ -93,17 +93,17 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         pooled = sketch.pooled(cells, self.subjects.gather(partial(sketch.sketched, cells)))
         sources = narrow_factors(model, STARTS[self.init](model, pooled))
         guide = _guide(model, sources) if self.study.hierarchical else TFAGuide()
-        return self.sweep(partial(steps.begin, sources), model, guide, model.noise_variance.tolist())
+        return self.sweep(partial(steps.begin, sources), model, guide, SubjectVariances.of(model))
 
     def adopt(self, model: TFA, guide: TFAGuide) -> TFAState:
         guide = guide.clone()
-        before = list(zip(guide.subjects, model.noise_variance.tolist(), strict=True))
+        before = list(zip(guide.subjects, SubjectVariances.of(model), strict=True))
         return self.sweep(steps.measure, model.clone(), guide, before)
 
     def extend(self, model: TFA, guide: TFAGuide) -> TFAState:
         factors = [None if j is None else guide.subjects[j] for j in self.study.fitted]
         template = None if guide.template is None else narrow_factors(model, packed(guide.template).mean)
-        earlier = list(zip(factors, model.noise_variance.tolist(), strict=True))
+        earlier = list(zip(factors, SubjectVariances.of(model), strict=True))
         return self.sweep(partial(steps.extend, template), model, guide, earlier)
 
     def global_step(self, state: TFAState) -> tuple[TFA, TFAGuide]:
@@ -113,11 +113,9 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         return model, _guide(model, template)
 
     def group_elbo(self, model: TFA, guide: TFAGuide) -> float:
-        return (
-            0.0
-            if guide.template is None
-            else template_elbo(model, packed(guide.template), len(self.subjects))
-        )
+        if guide.template is None:
+            return 0.0
+        return template_elbo(model, packed(guide.template), len(self.subjects))
 
     def step(self, state: TFAState) -> TFAState:
         after = super().step(state)
@@ -130,8 +128,8 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
 
     def finish(self, state: TFAState) -> tuple[TFA, TFAGuide]:
         model, guide = super().finish(state)
-        variances = self.subjects.gather(_noise_variance, state.locals)
-        return model.replace(noise_variance=model.noise_variance.new_tensor(variances)), guide
+        noise, weight = model.noise_variance.new_tensor(self.subjects.gather(_variances, state.locals)).T
+        return model.replace(noise_variance=noise.contiguous(), weight_variance=weight.contiguous()), guide
 
     def _cells(self) -> sketch.Cells:
         sides = self.subjects.gather(partial(sketch.cell_side, self.model.n_sources))
@@ -169,5 +167,5 @@ def _guide(model: TFA, template: IndependentNormals) -> TFAGuide:
     return TFAGuide(template=SourceFactors().replace(**unpacked(model, template)))
 
 
-def _noise_variance(subject: ReducedImages, local: SubjectSources) -> float:
-    return local.noise_variance
+def _variances(subject: ReducedImages, local: SubjectSources) -> tuple[float, float]:
+    return local.variances.noise, local.variances.weight

@@ -1,4 +1,4 @@
-"""A damped Newton step on one subject's sources, with the weights and the noise eliminated."""
+"""A damped Newton step on one subject's sources, with the weights and variances eliminated."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class _Point(NamedTuple):
 
 
 def improve_sources(shared: Shared, subject: ReducedImages, local: SubjectSources) -> SubjectSources:
-    """Better sources with their best weights and noise, or the same ones if no step raises the ELBO.
+    """Better sources with their best weights and variances, or the same ones if no step raises the ELBO.
 
     Negative curvature counts as positive, which leads away from saddles. The damping is Levenberg and
     Marquardt's: it falls while the quadratic model foretells the gain, and rises when it does not.
@@ -68,25 +68,23 @@ def improve_sources(shared: Shared, subject: ReducedImages, local: SubjectSource
 def _eliminated(
     shared: Shared, subject: ReducedImages, sources: IndependentNormals, earlier: SubjectSources
 ) -> _Point:
-    """Sources with their best weights, and then the best noise."""
+    """Sources with their best weights, and then the best variances."""
     leaves = IndependentNormals(*(value.detach().requires_grad_() for value in sources.contents().values()))
     with torch.enable_grad():
-        moments = bound.products(shared, subject, leaves)
-        weights = bound.best_weights(shared, moments, earlier.noise_variance)
+        moments = bound.products(shared.model, subject, leaves)
+        weights = bound.best_weights(shared.model, moments, earlier.variances)
         error = bound.squared_error(subject, weights, moments)
-    local = bound.scored(
-        shared, subject, leaves, weights, error.item(), earlier.noise_variance, refit_noise=True
-    )
+    local = bound.scored(shared.model, subject, leaves, weights, error.item(), earlier.variances, refit=True)
     return _Point(local, moments, error)
 
 
 def _with_slope(
     shared: Shared, subject: ReducedImages, point: _Point, damping: float, far: bool
 ) -> SubjectSources:
-    """The weights and noise are at their optimum, so holding them fixed gives the whole gradient."""
+    """The weights and variances are at their optimum, so holding them fixed gives the whole gradient."""
     local, leaves = point.local, list(point.local.sources.contents().values())
     with torch.enable_grad():
-        by_mean, by_log_precision = torch.autograd.grad(point.error / (-2 * local.noise_variance), leaves)
+        by_mean, by_log_precision = torch.autograd.grad(point.error / (-2 * local.variances.noise), leaves)
     slope = Slope(
         by_mean, by_log_precision, *curvature_of(shared, subject, local, point.moments, gauss_newton=far)
     )

@@ -66,6 +66,18 @@ class Slope(Record):
     stiffness: Tensor
 
 
+class SubjectVariances(Record):
+    """The point estimates of one subject: σ² of its noise, and the prior variance 1/τ of its weights."""
+
+    noise: float
+    weight: float
+
+    @classmethod
+    def of(cls, model: TFA) -> list[Self]:
+        """Those that a model holds for each subject."""
+        return [*map(cls, model.noise_variance.tolist(), model.weight_variance.tolist())]
+
+
 class SubjectSources(Record):
     """One subject's local state.
 
@@ -75,12 +87,12 @@ class SubjectSources(Record):
         fit: The terms of the subject's ELBO that do not involve the sources' prior.
         slope: The derivatives of `fit`, if they have been worked out.
         damping: That of the next Newton step.
-        held: Whether the sources and the noise come from an earlier fit, and are to stay as they are.
+        held: Whether the sources and variances come from an earlier fit, and are to stay as they are.
     """
 
     sources: IndependentNormals
     weights: IndependentNormals
-    noise_variance: float
+    variances: SubjectVariances
     fit: float
     slope: Slope | None = None
     damping: float = FIRST_DAMPING
@@ -88,11 +100,10 @@ class SubjectSources(Record):
 
 
 class Shared(NamedTuple):
-    """What a subject needs of the group: the model, and the priors of its sources and of its weights."""
+    """What a subject needs of the group: the model, and the prior of its sources."""
 
     model: TFA
     sources: IndependentNormals
-    weights: IndependentNormals
 
 
 def by_parameter(model: TFA, centre: Tensor, log_width: Tensor) -> Tensor:
@@ -107,15 +118,12 @@ def n_axes(model: TFA) -> int:
     return len(model.prior.centre_mean)
 
 
-def priors(model: TFA) -> tuple[IndependentNormals, IndependentNormals]:
-    """The model's priors of a source's parameters and of a weight."""
+def source_prior(model: TFA) -> IndependentNormals:
+    """The model's prior of a source's parameters."""
     prior, tensor = model.prior, model.noise_variance.new_tensor
     mean = by_parameter(model, tensor(prior.centre_mean), tensor(prior.log_width_mean))
     sd = by_parameter(model, tensor(prior.centre_sd), tensor(prior.log_width_sd))
-    return (
-        IndependentNormals(mean, -2 * sd.log()),
-        IndependentNormals(tensor(prior.weight_mean), -2 * tensor(prior.weight_sd).log()),
-    )
+    return IndependentNormals(mean, -2 * sd.log())
 
 
 def packed(q: SourceFactors) -> IndependentNormals:

@@ -12,6 +12,7 @@ from voxelzoo.inference.tfa.state import (
     ReducedImages,
     Shared,
     SubjectSources,
+    SubjectVariances,
     packed,
 )
 from voxelzoo.inference.tfa.template import SourceStatistics
@@ -19,30 +20,27 @@ from voxelzoo.inference.tfa.template import SourceStatistics
 Result = tuple[SubjectSources, SourceStatistics]
 
 
-def measure(shared: Shared, subject: ReducedImages, given: tuple[ImageFactors, float]) -> Result:
-    """Score a guide's factors and a noise variance as they are."""
-    q, noise_variance = given
+def measure(shared: Shared, subject: ReducedImages, given: tuple[ImageFactors, SubjectVariances]) -> Result:
+    """Score a guide's factors and a subject's variances as they are."""
+    q, variances = given
     sources, weights = packed(q), IndependentNormals(q.weight_mean, q.weight_log_precision)
-    error = float(bound.squared_error(subject, weights, bound.products(shared, subject, sources)))
-    return _result(
-        shared,
-        subject,
-        bound.scored(shared, subject, sources, weights, error, noise_variance, refit_noise=False),
-    )
+    error = float(bound.squared_error(subject, weights, bound.products(shared.model, subject, sources)))
+    local = bound.scored(shared.model, subject, sources, weights, error, variances, refit=False)
+    return _result(shared, subject, local)
 
 
 def begin(
     sources: IndependentNormals,
     shared: Shared,
     subject: ReducedImages,
-    noise_variance: float,
+    variances: SubjectVariances,
     held: bool = False,
 ) -> Result:
-    """Take up some sources. The noise variance is a first guess, unless the subject is `held`."""
-    moments = bound.products(shared, subject, sources)
-    weights = bound.best_weights(shared, moments, noise_variance)
+    """Take up some sources. The variances are a first guess, unless the subject is `held`."""
+    moments = bound.products(shared.model, subject, sources)
+    weights = bound.best_weights(shared.model, moments, variances)
     error = float(bound.squared_error(subject, weights, moments))
-    local = bound.scored(shared, subject, sources, weights, error, noise_variance, refit_noise=not held)
+    local = bound.scored(shared.model, subject, sources, weights, error, variances, refit=not held)
     return _result(shared, subject, local.replace(held=held))
 
 
@@ -50,17 +48,17 @@ def extend(
     template: IndependentNormals | None,
     shared: Shared,
     subject: ReducedImages,
-    earlier: tuple[ImageFactors | None, float],
+    earlier: tuple[ImageFactors | None, SubjectVariances],
 ) -> Result:
     """Weights for new images of a fitted subject. A new subject begins at the template."""
-    factors, noise_variance = earlier
+    factors, variances = earlier
     sources = template if factors is None else packed(factors)
     assert sources is not None
-    return begin(sources, shared, subject, noise_variance, held=factors is not None)
+    return begin(sources, shared, subject, variances, held=factors is not None)
 
 
 def improve(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:
-    """Update the sources, the weights and the noise."""
+    """Update the sources, the weights and the variances."""
     return _result(shared, subject, local if local.held else improve_sources(shared, subject, local))
 
 
@@ -76,9 +74,9 @@ def leftover(
     cells: Cells, shared: Shared, subject: ReducedImages, local: SubjectSources
 ) -> tuple[Sketch, Tensor]:
     """A sketch of what the sources do not explain, and how useful each of them is."""
-    moments = bound.products(shared, subject, local.sources)
+    moments = bound.products(shared.model, subject, local.sources)
     residual = sketched(cells, subject, (local.weights.mean, moments.images))
-    return residual, bound.usefulness(shared, local, moments)
+    return residual, bound.usefulness(local, moments)
 
 
 def _result(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:

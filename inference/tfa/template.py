@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from voxelzoo.inference.subjects import Statistics
-from voxelzoo.inference.tfa.state import IndependentNormals, by_parameter, n_axes, priors
+from voxelzoo.inference.tfa.state import IndependentNormals, by_parameter, n_axes, source_prior
 from voxelzoo.models import TFA
 
 _ROUNDS = 3
@@ -24,12 +24,12 @@ def around(model: TFA, template: IndependentNormals) -> IndependentNormals:
 def template_elbo(model: TFA, template: IndependentNormals, n_subjects: int) -> float:
     """−KL of the template from its prior, less what its uncertainty costs each subject."""
     uncertainty = (template.variance / _jitter_variance(model)).sum() / 2
-    return -float(template.divergence(priors(model)[0]) + n_subjects * uncertainty)
+    return -float(template.divergence(source_prior(model)) + n_subjects * uncertainty)
 
 
 def update_group(model: TFA, sums: SourceStatistics, n_subjects: int) -> tuple[TFA, IndependentNormals]:
     """The best template and jitter for the subjects' sources, by a few rounds of ascent."""
-    prior = priors(model)[0]
+    prior = source_prior(model)
     for _ in range(_ROUNDS):
         template = _best_template(model, prior, sums, n_subjects)
         model = _with_best_jitter(model, template, sums, n_subjects)

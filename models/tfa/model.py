@@ -44,6 +44,7 @@ class TFA(Model):
     scaling: str = "subject"
 
     noise_variance = Parameter("subject", constraint=constraints.positive)
+    weight_variance = Parameter("subject", constraint=constraints.positive)
     centre_variance = Parameter(constraint=constraints.positive)
     log_width_variance = Parameter(constraint=constraints.positive)
 
@@ -74,7 +75,8 @@ class TFA(Model):
 
     def forward(self, study: ImageStudy) -> None:
         noise_sd = (self.noise_variance.detach() if self.noise_sd else self.noise_variance).sqrt()
-        centre_prior, log_width_prior, weight_prior = self.prior.distributions(noise_sd)
+        weight_sd = (self.weight_variance.detach() if self.prior.weight_sd else self.weight_variance).sqrt()
+        centre_prior, log_width_prior = self.prior.distributions(noise_sd)
         if study.hierarchical:
             centre, log_width = self._sources(study, None, centre_prior, log_width_prior)
             centre_sd, log_width_sd = (variance.sqrt() for variance in self.jitter_variances())
@@ -84,7 +86,8 @@ class TFA(Model):
             centre, log_width = self._sources(study, j, centre_prior, log_width_prior)
             sources = self.shape.images(subject.coordinates, centre, log_width)
             with subject.plate(j):
-                weight = pyro.sample(f"weight_{j}", weight_prior.expand([self.n_sources]).to_event(1))
+                weight_prior = Normal(self.prior.weight_mean, weight_sd[j]).expand([self.n_sources])
+                weight = pyro.sample(f"weight_{j}", weight_prior.to_event(1))
                 with poutine.scale(scale=subject.location_weight):
                     images = Normal(weight @ sources, noise_sd[j]).to_event(1)
                     pyro.sample(f"images_{j}", images, obs=subject.values)

@@ -24,7 +24,7 @@ class SourcePrior(Record):
         centre_sd: In mm. By default the spread of the mask.
         log_width_mean: The log of mm². By default the sources just about tile the mask.
         weight_mean: In the units of the scaled data, as is `weight_sd`.
-        weight_sd: By default such that the sources alone would give the data its variance.
+        weight_sd: By default each subject's is estimated.
     """
 
     _: KW_ONLY
@@ -48,14 +48,8 @@ class SourcePrior(Record):
             else:
                 self.centre_mean = tuple(_finite("Each item of centre_mean", item) for item in value)
 
-    def scaled_to(self, masks: Sequence[Tensor], n_sources: int, spread: float = 1.0) -> Self:
-        """A copy with every None filled in.
-
-        Args:
-            masks: Each subject's coordinates. (location, axis)
-            n_sources: How many sources share a mask.
-            spread: The root mean square of the data.
-        """
+    def scaled_to(self, masks: Sequence[Tensor], n_sources: int) -> Self:
+        """A copy with the sources' priors filled in, for each subject's coordinates (location, axis)."""
         variances, means, radii = zip(
             *((*torch.var_mean(mask, 0, correction=0), reach(mask, n_sources)) for mask in masks), strict=True
         )
@@ -66,18 +60,16 @@ class SourcePrior(Record):
             "centre_mean": tuple(middle.tolist()),
             "centre_sd": float((torch.stack(variances) + between).mean().sqrt()),
             "log_width_mean": math.log(0.6 * fmean(radii) ** 2),
-            "weight_sd": spread * (math.pi / 8) ** (-len(middle) / 4),  # a tiling's mean F² is π/8 per axis
         }
         return self.replace(
             **{name: value for name, value in defaults.items() if getattr(self, name) is None}
         )
 
-    def distributions(self, like: Tensor) -> tuple[Normal, Normal, Normal]:
-        """The priors of a centre, a log width and a weight, with the dtype and device of `like`."""
+    def distributions(self, like: Tensor) -> tuple[Normal, Normal]:
+        """The priors of a centre and a log width, with the dtype and device of `like`."""
         return (
             Normal(like.new_tensor(self.centre_mean), self.centre_sd),
             Normal(like.new_tensor(self.log_width_mean), self.log_width_sd),
-            Normal(like.new_tensor(self.weight_mean), self.weight_sd),
         )
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from statistics import fmean
 
 import numpy as np
 import torch
@@ -80,10 +79,11 @@ def prepare(model: TFA, data: Images, earlier: Fit | None = None) -> Prepared:
         blank=blank if isinstance(data.values, Lazy) else (),
         example=workers().map(_typical_image, subjects[:1])[0] if earlier is None else None,
     )
-    variances = [_noise_variance(model, own, j) for own, j in zip(surveys, fitted, strict=True)]
-    model = model.replace(noise_variance=torch.tensor(variances, dtype=torch.float64))
+    variances = [_variances(model, own, j) for own, j in zip(surveys, fitted, strict=True)]
+    noise, weight = (torch.tensor(own, dtype=torch.float64) for own in zip(*variances, strict=True))
+    model = model.replace(noise_variance=noise, weight_variance=weight)
     if earlier is None:
-        model = _with_priors(model, frame, blank, math.sqrt(fmean(own.mean_square for own in surveys)))
+        model = _with_priors(model, frame, blank)
         model = with_jitter(model) if study.hierarchical else model
     layout = ImageLayout(data.subjects, [], data.spaces, kept, shapes, scalings, frame)
     return Prepared(model, study, layout, list(_notes(data, layout, earlier, fitted)))
@@ -165,18 +165,20 @@ def _typical_image(subject: SubjectImages) -> tuple[torch.Tensor, int]:
     return subject.values[index].clone(), index
 
 
-def _noise_variance(model: TFA, own: Survey, fitted: int | None) -> float:
+def _variances(model: TFA, own: Survey, fitted: int | None) -> tuple[float, float]:
+    """A subject's variances of noise and of weights: the fitted ones, the given ones, or a first guess."""
     if fitted is not None:
-        return float(model.noise_variance[fitted])
-    return own.mean_square / 2 if model.noise_sd is None else (model.noise_sd / own.scaling.unit) ** 2
+        return float(model.noise_variance[fitted]), float(model.weight_variance[fitted])
+    noise = (model.noise_sd / own.scaling.unit) ** 2 if model.noise_sd else own.mean_square / 2
+    return noise, model.prior.weight_sd**2 if model.prior.weight_sd else 4 * own.mean_square
 
 
-def _with_priors(model: TFA, frame: Frame, subjects: Sequence[SubjectImages], spread: float) -> TFA:
+def _with_priors(model: TFA, frame: Frame, subjects: Sequence[SubjectImages]) -> TFA:
     prior = model.prior
     if prior.centre_mean is not None and len(prior.centre_mean) == len(frame.origin):
         prior = prior.replace(centre_mean=frame.project(np.array(prior.centre_mean)).tolist())
     masks = Lazy.map(lambda subject: subject.coordinates, subjects)
-    return model.replace(prior=prior.scaled_to(masks, model.n_sources, spread))
+    return model.replace(prior=prior.scaled_to(masks, model.n_sources))
 
 
 def _notes(

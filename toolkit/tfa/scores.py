@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from voxelzoo.containers import Images
 from voxelzoo.fitting import fit as fit_model
 from voxelzoo.inference.tfa import bound
-from voxelzoo.inference.tfa.state import ReducedImages, Shared, packed, priors
+from voxelzoo.inference.tfa.state import ReducedImages, SubjectVariances, packed
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import InputError, InputWarning, require_count, require_instance
 from voxelzoo.models.tfa.data import SubjectImages
@@ -116,14 +116,14 @@ def _crossed_residual(fit: Fit, j: int, subject: SubjectImages) -> torch.Tensor:
     """What is left of each half of the locations, under weights from the other half. (image, location)"""
     assert subject.values is not None
     model, residual = fit.model.on("cpu"), subject.values.double().clone()
-    shared, sources = Shared(model, *priors(model)), packed(fit.guide.subjects[j].on("cpu"))
+    variances, sources = SubjectVariances.of(model)[j], packed(fit.guide.subjects[j].on("cpu"))
     halves = torch.from_numpy(np.random.default_rng(0).permutation(residual.shape[1])).tensor_split(2)
     parts = [
         ReducedImages(subject.values[:, half], Locations.of(subject.coordinates[half]), 0.0)
         for half in halves
     ]
-    moments = [bound.products(shared, part, sources) for part in parts]
+    moments = [bound.products(model, part, sources) for part in parts]
     for half, seen, unseen in zip(halves, moments[::-1], moments, strict=True):
-        weights = bound.best_weights(shared, seen, float(model.noise_variance[j]))
+        weights = bound.best_weights(model, seen, variances)
         residual[:, half] -= weights.mean @ unseen.images.double()
     return residual

@@ -72,12 +72,12 @@ def _placed(space: Space) -> Space:
 
 def _ready(model: TFA, coordinates: Tensor, subjects: int, noise: float, jitter: float) -> TFA:
     """The model with a value for every prior and parameter."""
-    prior, own = model.prior.replace(weight_sd=model.prior.weight_sd or 1.0), model.parameters()
-    model = model.replace(prior=prior.scaled_to([coordinates], model.n_sources))
-    variance = own.get("noise_variance", coordinates.new_tensor([model.noise_sd or noise]) ** 2)
-    model = model.replace(
-        noise_variance=variance if len(variance) == subjects else variance.mean().repeat(subjects)
-    )
+    own, sds = model.parameters(), {"noise": model.noise_sd or noise, "weight": model.prior.weight_sd or 1.0}
+    model = model.replace(prior=model.prior.scaled_to([coordinates], model.n_sources))
+    for name, sd in sds.items():
+        variance = own.get(f"{name}_variance", coordinates.new_tensor([sd**2]))
+        variance = variance if len(variance) == subjects else variance.mean().repeat(subjects)
+        model = model.replace(**{f"{name}_variance": variance})
     if "centre_variance" in own:
         return model
     settings = {
