@@ -66,10 +66,6 @@ class Slot:
         self.parameter, self.value, self.name = parameter, value, parameter.name
         self.leaf: Tensor | None = None
 
-    def __reduce__(self) -> tuple:
-        # A copied leaf would forget that it has moved.
-        return Slot, (self.parameter, self.current())
-
     def current(self) -> Tensor:
         """Exactly the value that was assigned, until an optimiser moves the leaf."""
         if self.leaf is None or self.leaf._version == 0:
@@ -92,7 +88,7 @@ class Slot:
         """The multiplier of SVI's learning rate."""
         if self.parameter.step is not None:
             return self.parameter.step
-        if isinstance(self.parameter.constraint, type(constraints.real)):
+        if self.parameter.constraint is constraints.real:
             return float(self.value.square().mean().sqrt()) or 1.0
         return 1.0
 
@@ -128,11 +124,13 @@ class Part(Record):
     def contents(self) -> dict[str, Any]:
         return super().contents() | self.parameters()
 
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        for name, value in vars(self).items():
-            vars(other)[name] = Slot(value.parameter, value.current()) if isinstance(value, Slot) else value
-        return other
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies and pickles take values, not slots: a copied leaf would forget that it has moved.
+        return vars(self) | self.parameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
 
     def clone(self) -> Self:
         """A copy that training cannot leak into or out of."""

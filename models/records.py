@@ -108,4 +108,6 @@ def _brief(value: Any) -> str:
         return f"<{' × '.join(map(str, value.shape))}>"
     if isinstance(value, Lazy) or (isinstance(value, list | tuple) and len(value) > 4):
         return f"<{len(value)} items>"
-    return repr(value)
+    if isinstance(value, tuple) and len(value) > 1:
+        return f"({', '.join(map(_brief, value))})"
+    return repr(float(f"{value:.7g}") if isinstance(value, float) else value)

@@ -73,8 +73,7 @@ def test_every_public_name_has_a_docstring():
         if not name.startswith("_") and (inspect.isfunction(member) or isinstance(member, property))
         if not any(
             getattr(getattr(base, name, None), "__doc__", None)
-            or (hasattr(base, name)
-            and not base.__module__.startswith("voxelzoo"))
+            or (hasattr(base, name) and not base.__module__.startswith("voxelzoo"))
             for base in kind.__mro__
         )
     ]
