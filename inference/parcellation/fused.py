@@ -4,13 +4,23 @@ It works through blocks of locations that stay in the cache from the first matri
 Done in torch, the softmax between the two costs more than both together.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial, reduce
+from operator import add
+
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from voxelzoo.models.parcellation.scans import LOG2_E, compiled, exp2
 
 _BLOCK = 256
+_SPAN = 64 * _BLOCK
+"""A thread's share of locations. It is fixed, so that sums do not depend on the number of threads."""
+
+
+_thread_pools = cache(ThreadpoolController)
 
 
 def can_fuse(features: Tensor) -> bool:
@@ -21,22 +31,30 @@ def can_fuse(features: Tensor) -> bool:
 def fused_pass(log2_prior: Tensor, coefficients: Tensor, features: Tensor) -> tuple[Tensor, float, Tensor]:
     """Responsibilities (parcel, location), their ELBO, and the features summed with them."""
     responsibility = torch.empty(log2_prior.shape, dtype=torch.float32, device="cpu")
-    log2_normaliser, total = _blocks(
+    work = partial(
+        _blocks,
         np.ascontiguousarray(log2_prior.numpy(), np.float32),
         (coefficients.numpy() * LOG2_E).astype(np.float32, order="C"),
         np.ascontiguousarray(features.numpy()),
         responsibility.numpy(),
     )
+    spans = range(0, features.shape[1], _SPAN)
+    if (n_threads := min(torch.get_num_threads(), len(spans))) == 1:
+        results = list(map(work, spans))
+    else:
+        with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(n_threads) as pool:
+            results = list(pool.map(work, spans))
+    log2_normaliser, total = (reduce(add, each) for each in zip(*results, strict=True))
     return responsibility, log2_normaliser / LOG2_E, torch.from_numpy(total)
 
 
 @compiled()
 def _blocks(
-    prior: np.ndarray, coefficients: np.ndarray, features: np.ndarray, responsibility: np.ndarray
+    prior: np.ndarray, coefficients: np.ndarray, features: np.ndarray, responsibility: np.ndarray, start: int
 ) -> tuple[float, np.ndarray]:
     n_features, n_locations = features.shape
     total, log2_normaliser = np.zeros(coefficients.shape), 0.0
-    for first in range(0, n_locations, _BLOCK):
+    for first in range(start, min(start + _SPAN, n_locations), _BLOCK):
         block = np.empty((n_features, min(_BLOCK, n_locations - first)), np.float32)
         for feature in range(n_features):
             row, copy = features[feature, first:], block[feature]

@@ -68,7 +68,7 @@ def reduce_maps(model: Parcellation, study: MapStudy, subject: SubjectMaps) -> R
         emission, design, values = model.emissions[dataset], study.designs[dataset], maps.to(study.dtype)
         features[dataset] = emission.features(values, design) if emission.closed_form else values
         estimates[dataset] = emission.estimates(values[:, study.probes], design).T.float()
-        size += int(values.isfinite().sum())
+        size += values.numel() - int(values.isnan().count_nonzero())
     return ReducedMaps(subject.index, features, estimates, size)
 
 

@@ -71,7 +71,7 @@ class VonMisesFisher(Emission):
         return torch.einsum("poc,lpc->ol", design.blocks().to(observations.dtype), observations)
 
     def estimates(self, values: Tensor, design: Design) -> Tensor:
-        features = self.features(values, design).double()
+        features = self.features(values, design)
         return features[:-1] / features[-1]
 
     def features(self, values: Tensor, design: Design) -> Tensor:
@@ -124,6 +124,8 @@ class VonMisesFisher(Emission):
 def _directions(values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
     """Unit-length condition estimates (partition, condition, location), and where they exist."""
     values, _ = design.split_missing(values)
-    estimate = torch.linalg.pinv(design.blocks().double()) @ values.double()
+    low, high = values.aminmax()
+    unit = max(-float(low), float(high)) or 1.0  # so that no square overflows, whatever the units
+    estimate = (torch.linalg.pinv(design.blocks().double()) / unit).to(values.dtype) @ values
     length = estimate.square().sum(1, keepdim=True).sqrt()
-    return estimate.div_(length.where(length > 0, 1)).to(values.dtype), length.squeeze(1) > 0
+    return estimate.div_(length.where(length > 0, 1)), length.squeeze(1) > 0

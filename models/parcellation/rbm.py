@@ -22,7 +22,7 @@ class RBM(Coupled):
     """
 
     n_hidden: int = 8
-    weight_scale: float = 0.3
+    weight_scale: float = 1.0
 
     hidden_weight = Parameter("unit", "location", "parcel", step=0.1)
     hidden_bias = Parameter("unit", step=1.0)

@@ -192,9 +192,8 @@ def _tabled(source: Any) -> Legend:
 
 def _looked_up(table: pd.DataFrame) -> Legend:
     """Rows of an index, then a name and red, green and blue in either order. Colours go up to 1 or to 255."""
-    cells = pd.DataFrame(
-        [table.columns.tolist(), *table.to_numpy().tolist()][isinstance(table.columns[0], int) :]
-    )
+    numbered = [str(name) for name in table.columns] == [str(number) for number in range(table.shape[1])]
+    cells = pd.DataFrame([list(table.columns)] * (not numbered) + table.to_numpy().tolist())
     values = cells.apply(pd.to_numeric, errors="coerce")
     cells, values = cells[values[0].notna()], values[values[0].notna()]
     text = [position for position in cells.columns[1:] if values[position].isna().any()]

@@ -23,7 +23,7 @@ def posterior(model: Parcellation, guide: ParcellationGuide, layout: MapLayout) 
         .assign_coords(subject=layout.subjects)
         .assign(
             membership=by_subject(layout, lambda j: subjects[j].membership, parcel=model.n_parcels),
-            label=by_subject(layout, lambda j: subjects[j].membership.argmax(1) + 1, np.int32),
+            label=by_subject(layout, lambda j: _labels(subjects[j].membership), np.int32),
         )
     )
 
@@ -62,6 +62,10 @@ def parcel_table(model: Parcellation) -> pd.DataFrame:
         numbers = range(1, model.n_parcels // 2 + 1)
         return table.assign(name=[f"parcel {k} {side}" for side in ("left", "right") for k in numbers])
     return table
+
+
+def _labels(membership: torch.Tensor) -> torch.Tensor:
+    return torch.from_numpy(membership.detach().cpu().numpy().argmax(1) + 1)  # NumPy's is ten times faster
 
 
 def _profile(emission: Emission) -> torch.Tensor | None:
