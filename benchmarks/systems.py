@@ -174,9 +174,9 @@ ROWS = [
     Row("Systems: recovery of categories, HRFs, amplitudes", _recovery, target="0.95, 0.98, 2"),
     Row("Systems in Haxby", _haxby, data="haxby"),
     Row(
-        "Systems in MDTB, first and last six", partial(_mdtb_groups, 3, *HALVES), target="r 0.70", data="mdtb"
+        "Systems in MDTB, first and last six", partial(_mdtb_groups, 5, *HALVES), target="r 0.70", data="mdtb"
     ),
-    Row("Systems in MDTB, alternate subjects", partial(_mdtb_groups, 3, *ALTERNATE), data="mdtb"),
+    Row("Systems in MDTB, alternate subjects", partial(_mdtb_groups, 5, *ALTERNATE), data="mdtb"),
     Row("Systems in MDTB, no noise modes", partial(_mdtb_groups, 0, *HALVES), data="mdtb"),
     Row(
         "Systems at the paper's size, default peer",

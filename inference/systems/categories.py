@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from voxelzoo.inference.systems.group import SystemStatistics
-from voxelzoo.inference.systems.moves import Proposal, disjoint, ranked_pairs
+from voxelzoo.inference.systems.moves import Proposal, ranked_pairs
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.systems.urn import log_rising
 
@@ -38,7 +38,7 @@ class CategoryMoves:
             mutual = [(a, b) for a, b in pairs if partner[a] == b and partner[b] == a and gain[a, b] > 0]
             if not mutual:
                 break
-            partition = _joined(partition, disjoint(mutual))
+            partition = _joined(partition, mutual)
         if len(partition) < len(self.partition):
             yield self._proposal(partition)
         if len(self.partition) > 1:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from torch import Tensor
@@ -17,43 +17,13 @@ from voxelzoo.inference.systems.categories import CategoryMoves
 from voxelzoo.inference.systems.local import Reduced, Regrouping, SystemsLocal
 from voxelzoo.inference.systems.moves import Proposal
 from voxelzoo.inference.systems.reduced import reduce_series
+from voxelzoo.inference.systems.search import FLAT, ROUNDING, MoveSchedule, Race, SystemsState
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import require_choice, require_instance
-from voxelzoo.models.records import Record
 from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries, SystemsStudy
 from voxelzoo.models.systems.signal import RegressionLayer
 
 _SEEDINGS = {"k-means": start.kmeans_labels, "restaurant": start.restaurant_labels}
-_PATIENCE = 8
-"""The most passes that a move gets to pay off."""
-
-_FLAT = 1e-3
-"""Nats per location. A pass that gains fewer has flattened, however long the time series are."""
-
-_ROUNDING = 1e-8
-"""Nats per value in the data, within which two ELBOs count as the same."""
-
-
-class MoveSchedule(Record):
-    """When to try moves next.
-
-    Attributes:
-        tried: The ELBO at which every move last failed. It is infinite if none is to be tried.
-        wait: Passes to go, unless the ELBO flattens first.
-        failures: How many rounds in a row have failed.
-        favourite: The kind of move that last succeeded, which goes first.
-    """
-
-    tried: float = math.inf
-    wait: int = 2
-    failures: int = 0
-    favourite: int = 0
-
-
-class SystemsState(State[FunctionalSystems, SystemsGuide]):
-    """A state of `SystemsEngine`."""
-
-    schedule: MoveSchedule
 
 
 class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
@@ -76,7 +46,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         super().__init__(model, study.replace(blanks=()))
         self.seeding, self.moves = seeding, moves
         n_values, n_locations = map(sum, zip(*self.subjects.gather(local.sizes), strict=True))
-        self.defaults = Settings(restarts=2, max_iter=500, tol=float(f"{_FLAT * n_locations / n_values:.0e}"))
+        self.defaults = Settings(restarts=2, max_iter=500, tol=float(f"{FLAT * n_locations / n_values:.0e}"))
 
     @staticmethod
     def reduce(
@@ -147,14 +117,15 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         assert isinstance(state, SystemsState)
         after, schedule = self._ascend(state), state.schedule
         after = after.replace(schedule=schedule.replace(wait=schedule.wait - 1))
-        due = schedule.wait <= 1 or after.elbo - state.elbo < _flat(state)
-        return self._move(after) if due and _untried(after) else after
+        due = schedule.wait <= 1 or after.elbo - state.elbo < state.flat()
+        return self._move(after) if due and after.untried() else after
 
     def held_step(self, state: State) -> State:
         return self._ascend(state, held=True)
 
     def converged(self, state: State, elbos: Sequence[float], tol: float) -> bool:
-        return super().converged(state, elbos, tol) and not _untried(state)
+        assert isinstance(state, SystemsState)
+        return super().converged(state, elbos, tol) and not state.untried()
 
     def _rehearse(self, guide: SystemsGuide, evidence: Tensor) -> SystemsState:
         """Find the number of systems where that is cheap: on a sample, with the signal layer held."""
@@ -163,7 +134,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         state = pilot._restless(pilot.extend(self.model, guide))
         for _ in range(60):
             before, state = state, pilot.step(state)
-            if state.elbo - before.elbo < 2 * _flat(state) and not _untried(state):
+            if state.elbo - before.elbo < 2 * state.flat() and not state.untried():
                 break
         return state
 
@@ -179,13 +150,13 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
             after = self.sweep(partial(local.local_step, pace=pace), model, guide, state.locals)
             if not after.elbo < state.elbo:
                 return after
-            if state.elbo - after.elbo < _ROUNDING * state.statistics.size:
+            if state.elbo - after.elbo < ROUNDING * state.statistics.size:
                 break
         return state
 
     def _move(self, state: SystemsState) -> SystemsState:
         """The first proposal that overtakes as many plain passes, or else the last of those passes."""
-        race, schedule = _Race(state, self._ascend), state.schedule
+        race, schedule = Race(state, self._ascend), state.schedule
         for kind, proposal in self._proposals(state):
             if winner := race.run(self._proposed(state, proposal)):
                 return winner.replace(schedule=MoveSchedule(tried=-math.inf, favourite=kind))
@@ -212,38 +183,6 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         for turn in range(len(kinds)):
             kind = (state.schedule.favourite + turn) % len(kinds)
             yield from ((kind, proposal) for proposal in kinds[kind])
-
-
-class _Race:
-    """Rivals against plain passes from one state, so that no move gets credit for gains due anyway."""
-
-    def __init__(self, state: SystemsState, ascend: Callable[[SystemsState], SystemsState]) -> None:
-        self.plain, self.ascend, self.elbos = state, ascend, list[float]()
-
-    def run(self, rival: SystemsState) -> SystemsState | None:
-        """The rival once it leads, or None once it gains too slowly to catch up."""
-        behind = math.inf
-        for passes in range(_PATIENCE):
-            if passes == len(self.elbos):
-                self.plain = self.ascend(self.plain)
-                self.elbos.append(self.plain.elbo)
-            before, behind = behind, self.elbos[passes] - rival.elbo
-            if behind < -_ROUNDING * rival.statistics.size:
-                return rival
-            if passes + 1 == _PATIENCE or behind > 4 * (before - behind):
-                break
-            rival = self.ascend(rival)
-        return None
-
-
-def _flat(state: State) -> float:
-    return _FLAT * float(state.statistics.members.sum())
-
-
-def _untried(state: State) -> bool:
-    """Whether the fit has come far enough since the last failed round for moves to have a new chance."""
-    assert isinstance(state, SystemsState)
-    return state.elbo - state.schedule.tried > 30 * _flat(state)
 
 
 def _regrouping(model: FunctionalSystems, origin: Tensor) -> Regrouping:

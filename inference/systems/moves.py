@@ -68,7 +68,7 @@ def merges(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
     pairs = [
         (a, b) for a, b in ranked_pairs(likeness) if likeness[a, b] > (0 if small[a] or small[b] else _APART)
     ]
-    together = disjoint([pair for pair in pairs if likeness[pair] > likeness[pairs[0]] / 2])
+    together = _disjoint([pair for pair in pairs if likeness[pair] > likeness[pairs[0]] / 2])
     for chosen in _batches(together, pairs):
         origin = _identity(total)
         for kept, joined in chosen:
@@ -128,7 +128,7 @@ def ranked_pairs(score: Tensor) -> list[tuple[int, int]]:
     return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
 
 
-def disjoint(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+def _disjoint(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
     """The pairs that share nothing with an earlier choice."""
     chosen, used = [], set[int]()
     for pair in pairs:

@@ -18,11 +18,13 @@ class SessionProducts(NamedTuple):
 
     Attributes:
         conditions: Their indices. (condition,)
-        gram: ΞᵀΞ. (condition, condition, lag, lag)
+        pairs: The indices s ≤ s' of those whose responses overlap. (2, pair)
+        gram: Ξ_sᵀΞ_s' for each pair. (pair, lag · lag)
         design_data: Ξᵀ(y − FFᵀy), in the study's dtype. (condition, lag, location)
     """
 
     conditions: Tensor
+    pairs: Tensor
     gram: Tensor
     design_data: Tensor
 
@@ -100,8 +102,9 @@ def _session_products(design: csr_array, n_lags: int, cleaned: Tensor) -> Sessio
     design, values = design[np.flatnonzero(occurs.repeat(n_lags))], cleaned.cpu().numpy()
     shape = (int(occurs.sum()), n_lags)
     gram = (design @ design.T).toarray().reshape(shape + shape).transpose(0, 2, 1, 3)
+    pairs, conditions = np.nonzero(np.triu(gram.any((2, 3)))), np.flatnonzero(occurs)
     design_data = (design.astype(values.dtype) @ values).reshape(*shape, values.shape[1])
-    arrays = (np.flatnonzero(occurs), np.ascontiguousarray(gram), design_data)
+    arrays = (conditions, conditions[np.array(pairs)], gram[pairs].reshape(-1, n_lags**2), design_data)
     return SessionProducts(*(torch.from_numpy(array).to(cleaned.device) for array in arrays))
 
 

@@ -50,8 +50,8 @@ def regression(series: ReducedSeries, hrf: HRFFactors | None) -> Regression:
     (n_sessions, n_locations), n_conditions = series.unexplained.shape, len(series.design_nuisance)
     gram = mean.new_zeros(n_sessions, n_conditions, n_conditions)
     projection = series.sessions[0].design_data.new_zeros(n_sessions, n_conditions, n_locations)
-    for m, (own, products, design_data) in enumerate(series.sessions):
-        gram[m, own.unsqueeze(-1), own] = products.flatten(2) @ second.flatten()
+    for m, (own, (s, u), products, design_data) in enumerate(series.sessions):
+        gram[m, s, u] = gram[m, u, s] = products @ second.flatten()
         projection[m, own] = (mean.to(design_data).expand(len(own), 1, -1) @ design_data).squeeze(1)
     return Regression(gram, projection, mean @ series.design_nuisance)
 
@@ -123,9 +123,10 @@ def update_hrf(series: ReducedSeries, q: SignalFactors, assignment: Assignment) 
     left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
     precision, linear = prior.precision_matrix, prior.precision_matrix @ prior.mean
     linear = linear + torch.einsum("sld,sd->l", series.design_nuisance, (x @ left_over.T.to(x)).double())
-    for m, (own, gram, design_data) in enumerate(series.sessions):
-        pairs = assignment.pairs(square_gain[m].to(x))[own][:, own]
-        precision = precision + torch.tensordot(pairs.double(), gram)
+    for m, (own, (s, u), products, design_data) in enumerate(series.sessions):
+        pairs = assignment.pairs(square_gain[m].to(x))[s, u].double() / (1 + (s == u))
+        half = (pairs @ products).view_as(precision)
+        precision = precision + half + half.T
         weighted = x[own] * gain[m].to(x)
         linear = linear + (weighted.unsqueeze(1) @ design_data.mT).sum((0, 1), dtype=torch.float64)
     covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))

@@ -103,11 +103,11 @@ def restaurant_labels(model: FunctionalSystems, samples: list[Tensor]) -> tuple[
     the table counts and leaves γ for a new system.
     """
     subject = np.repeat(np.arange(len(samples)), [len(own) for own in samples])
-    order = subsample(torch.randperm(len(subject)), SAMPLE)
-    evidence, draws = torch.cat(samples)[order], torch.rand(len(order), 2, dtype=torch.float64).numpy()
+    order = torch.randperm(len(subject))[:SAMPLE]
+    evidence, draws = torch.cat(samples)[order], torch.rand(len(order), 2, dtype=torch.float64).cpu().numpy()
     counts = np.tile(np.array(model.profile_prior, float)[:, None], (model.max_systems, 1, evidence.shape[1]))
     seated, tables, labels = np.zeros((len(samples), model.max_systems)), np.zeros(model.max_systems), []
-    for j, x, draw in zip(subject[order.numpy()], evidence.sigmoid().cpu().numpy(), draws, strict=True):
+    for j, x, draw in zip(subject[order.cpu().numpy()], evidence.sigmoid().cpu().numpy(), draws, strict=True):
         pattern, n_open = np.stack([x, 1 - x]), min(np.count_nonzero(tables) + 1, model.max_systems)
         fresh = (
             model.alpha * np.where(tables > 0, tables, model.gamma)[:n_open] / (tables.sum() + model.gamma)

@@ -63,7 +63,7 @@ class RegressionLayer(SignalLayer):
 
     def canonical(self, delay: float = 0.0) -> Tensor:
         """h̄, the usual difference of two gamma densities, with a peak of 1 and `delay` s late. (lag,)"""
-        seconds = self.lags().numpy() - delay
+        seconds = self.lags().cpu().numpy() - delay
         return torch.from_numpy((gamma.pdf(seconds, 6) - gamma.pdf(seconds, 16) / 6) / _PEAK)
 
     def observe(
@@ -94,7 +94,7 @@ class FixedDesign(RegressionLayer):
         drift_order: For runs, as in `EstimatedHRF`. So are `high_pass` and `ar_order`.
     """
 
-    noise_modes: int = 3
+    noise_modes: int = 5
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -39,7 +39,7 @@ def add_to(commands: Any) -> None:
     add("--maps", action="store_true", help="the files are maps; without --design each is a condition")
     add("--design", metavar="TSV", help="table with a row for each of a subject's maps")
     add("--partition", metavar="COL", help="column of the design that names the run or half")
-    add("--noise-modes", type=int, metavar="N", help="most patterns of shared noise to remove (3)")
+    add("--noise-modes", type=int, metavar="N", help="most patterns of shared noise to remove (5)")
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:

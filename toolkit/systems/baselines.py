@@ -20,10 +20,11 @@ from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
 from voxelzoo.segmentation import subject_membership
 from voxelzoo.systems.glm import GLM
-from voxelzoo.systems.prepare import about_subject, completed, select
+from voxelzoo.systems.prepare import completed
 from voxelzoo.systems.scores import category_of, profile_table
 from voxelzoo.systems.sources import source_of
 from voxelzoo.systems.summaries import profiles
+from voxelzoo.systems.survey import about_subject, select
 
 
 class FiniteMixture(NamedTuple):

@@ -84,13 +84,19 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
 def shared_noise(values: np.ndarray, regressors: np.ndarray, at_most: int) -> np.ndarray:
     """How much each map holds of the residuals' leading spatial patterns. (map, pattern)
 
-    A pattern counts if it has twice the variance that independent noise would give the leading one.
+    A pattern counts if it has twice the variance that it would have if what is left were independent noise.
     """
     values, basis = values / np.linalg.norm(values, axis=0), orth(regressors)
     residual, freedom = values - basis @ (basis.T @ values), len(values) - basis.shape[1]
     variance, loading = (leading[..., ::-1] for leading in np.linalg.eigh(residual @ residual.T))
-    by_chance = variance.sum() * (max(freedom, 1) ** -0.5 + values.shape[1] ** -0.5) ** 2
-    n_patterns = min(at_most, freedom // 4, int((variance > max(2 * by_chance, 1e-6)).sum()))
+    n_patterns = 0
+    while n_patterns < min(at_most, freedom // 4):
+        by_chance = (
+            variance[n_patterns:].sum() * ((freedom - n_patterns) ** -0.5 + values.shape[1] ** -0.5) ** 2
+        )
+        if variance[n_patterns] < max(2 * by_chance, 1e-6):
+            break
+        n_patterns += 1
     return values @ (residual.T @ loading[:, :n_patterns])
 
 

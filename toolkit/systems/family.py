@@ -53,7 +53,7 @@ class SystemsFamily(Family):
         n_lags = round(layer.duration / layer.spacing) + 1 if isinstance(layer, EstimatedHRF) else 1
         everywhere = model.f_test == 1 or (model.f_test is None and isinstance(data, Maps))
         n_locations = everywhere * sum(space.n_locations for space in data.spaces)
-        products = 8 * len(data.subjects) * (n_conditions * n_lags) ** 2
+        products = 4 * (len(data.subjects) + 4) * (n_conditions * n_lags) ** 2
         moves = 64 * model.max_systems * n_conditions**2
         return products + moves + 4 * n_locations * n_conditions * (n_lags + 4 * (CANDIDATES + 1))
 

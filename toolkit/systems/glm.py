@@ -102,8 +102,8 @@ class GLM:
         Activations only add signal, so the model would take a location that is only ever deactivated for a
         silent one.
         """
-        needed = stats.f.isf(p_value, self.rank, self.freedom) * self.rank * self.noise_variance
-        passes = self.explained >= needed
+        critical = stats.f.isf(p_value, self.rank, self.freedom)
+        passes, needed = self.f_statistic() >= critical, critical * self.rank * self.noise_variance
         lost = ((self._root @ self.effect.clip(max=0)) ** 2).sum(0)
         for i in np.flatnonzero(passes & (self.explained - lost < needed)):
             scale = np.sqrt(self.explained[i])

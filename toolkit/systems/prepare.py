@@ -1,9 +1,8 @@
 """From runs or maps to the tensors that functional systems takes."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,8 +24,8 @@ from voxelzoo.models.systems.data import (
 )
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
-from voxelzoo.systems.glm import GLM, fit_prior
 from voxelzoo.systems.sources import Piece, Source, source_of
+from voxelzoo.systems.survey import Survey, is_binary, survey_activations, survey_responses
 
 F_TEST = 1e-6
 """The paper's threshold for time series."""
@@ -38,26 +37,6 @@ class SystemsLayout(Layout):
     sessions: list[list[str]]
     deactivated: list[int]
     of_runs: bool
-
-
-class Survey(NamedTuple):
-    """What is kept of the first pass over a subject.
-
-    Attributes:
-        unusable: How many locations are missing or constant somewhere.
-        deactivated: How many pass the F-test only through negative effects.
-        occurs: Whether each condition does.
-    """
-
-    kept: np.ndarray
-    unusable: int
-    deactivated: int
-    occurs: np.ndarray
-    sessions: list[str]
-    shape: tuple[int, ...]
-    prior: Any = None
-    hrf: Any = None
-    treatment: Any = None
 
 
 def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = None) -> Prepared:
@@ -72,13 +51,15 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
     blanks: Sequence
     if isinstance(model.signal, RegressionLayer):
         source, items, bare = source_of(model.signal, data, conditions)
-        surveys = workers().map(partial(_survey, source, model.f_test or 1), data.subjects, sizes, items)
+        surveys = workers().map(
+            partial(survey_responses, source, model.f_test or 1), data.subjects, sizes, items
+        )
         subjects = Lazy.map(partial(_measured, source), surveys, items)
         blanks = Lazy.map(partial(_blank, source), surveys, bare)
     else:
         assert isinstance(data, Maps)
         rows = _row_of_each(conditions, data)
-        surveys = workers().map(_survey_activations, data.subjects, data.raw)
+        surveys = workers().map(survey_activations, data.subjects, data.raw)
         subjects = Lazy.map(partial(_activations, rows), surveys, data.raw)
         blanks = [SubjectActivations(None, len(own.kept)) for own in surveys]
     layout = SystemsLayout(
@@ -105,15 +86,6 @@ def completed(model: FunctionalSystems, data: Runs | Maps) -> FunctionalSystems:
     if isinstance(signal, ObservedActivations) and model.f_test not in (None, 1):
         raise InputError("Observed activations have no F-test. Leave out f_test (--f-test).")
     return model.replace(signal=signal, f_test=model.f_test or (F_TEST if isinstance(data, Runs) else 1.0))
-
-
-@contextmanager
-def about_subject(label: str) -> Iterator[None]:
-    """Name the subject in the block's input errors."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Subject {label}: {error}") from error
 
 
 def series_of(
@@ -144,48 +116,8 @@ def series_of(
 def _signal_for(data: Runs | Maps) -> EstimatedHRF | FixedDesign | ObservedActivations:
     if isinstance(data, Runs):
         return EstimatedHRF()
-    observed = _one_map_each(data) and all(workers().map(_is_binary, data.raw))
+    observed = _one_map_each(data) and all(workers().map(is_binary, data.raw))
     return ObservedActivations() if observed else FixedDesign()
-
-
-def _survey(source: Source, f_test: float, label: str, n_locations: int, item: Any) -> Survey:
-    with about_subject(label):
-        regressed = source.regress(item)
-        glm, products = regressed.glm(), regressed.sessions.values()
-        passes, kept = select(glm, f_test)
-    return Survey(
-        kept=regressed.locations[kept],
-        unusable=n_locations - len(regressed.locations),
-        deactivated=int(passes.sum() - kept.sum()),
-        occurs=glm.occurs,
-        sessions=list(regressed.sessions),
-        shape=(sum(own.n_times for own in products), len(glm.leak), int(kept.sum())),
-        prior=fit_prior([GLM(own.at(kept), regressed.weights) for own in products]),
-        hrf=regressed.hrf,
-        treatment=regressed.treatment,
-    )
-
-
-def select(glm: GLM, f_test: float) -> tuple[np.ndarray, np.ndarray]:
-    """The locations that pass the two-sided F-test, and those of them that are kept."""
-    if not glm.occurs.any():
-        raise InputError("no event falls within a run. Are the onsets in seconds, and is the TR right?")
-    if not glm.rank:
-        raise InputError("the baselines, drift terms and confounds explain all that the conditions could.")
-    if f_test == 1:
-        return (everywhere := np.ones(len(glm.explained), bool)), everywhere
-    if glm.freedom < 1:
-        raise InputError(
-            f"the F-test needs more observations than the {glm.rank + len(glm.leak)} that conditions "
-            "and nuisance terms take up. Use --f-test 1, which keeps every location."
-        )
-    passes, kept = glm.responsive(f_test)
-    if not kept.any():
-        raise InputError(
-            f"none of the {len(kept)} locations passes the F-test at p = {f_test:g} with a positive effect. "
-            "Check the events and the TR, or raise --f-test."
-        )
-    return passes, kept
 
 
 def _blank(source: Source, survey: Survey, item: Any) -> SubjectSeries:
@@ -201,10 +133,6 @@ def _one_map_each(data: Maps) -> bool:
     return np.array_equal(data.matrix[data.matrix.argmax(0)], np.eye(len(data.matrix)))
 
 
-def _is_binary(values: np.ndarray) -> bool:
-    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
-
-
 def _row_of_each(conditions: list[str], data: Maps) -> np.ndarray:
     if not _one_map_each(data) or len(data.conditions) != len(conditions):
         raise InputError(
@@ -212,19 +140,6 @@ def _row_of_each(conditions: list[str], data: Maps) -> np.ndarray:
             f"{len(data.matrix)} maps of {len(data.conditions)}. For repeated measures use FixedDesign()."
         )
     return data.matrix.argmax(0)[[data.conditions.index(name) for name in conditions]]
-
-
-def _survey_activations(label: str, values: np.ndarray) -> Survey:
-    if not _is_binary(values):
-        raise InputError(
-            f"Subject {label}: observed activations must be 0 or 1. Use FixedDesign() otherwise."
-        )
-    kept = np.flatnonzero(np.isfinite(values).all(0))
-    if not len(kept):
-        raise InputError(f"Subject {label}: no location has a value for every condition.")
-    return Survey(
-        kept, values.shape[1] - len(kept), 0, np.ones(len(values), bool), [], (len(values), len(kept))
-    )
 
 
 def _activations(rows: np.ndarray, survey: Survey, values: np.ndarray) -> SubjectActivations:

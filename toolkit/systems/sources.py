@@ -166,7 +166,9 @@ class RunSource(Source):
         layer, heights, designs = self.layer, design.event_heights([run.events for run in runs]), []
         for run in runs:
             times = np.arange(run.n_volumes) * run.tr
-            events = design.convolution(run.events, self.conditions, times, layer.lags().numpy(), heights)
+            events = design.convolution(
+                run.events, self.conditions, times, layer.lags().cpu().numpy(), heights
+            )
             if not isinstance(layer, EstimatedHRF):
                 events = design.with_shapes(events, layer.canonical().numpy()[:, None])
             designs.append(
