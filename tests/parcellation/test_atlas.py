@@ -74,7 +74,7 @@ def test_the_command_line_maps_subjects_and_its_group_atlas_can_be_used_again(fi
         table = pd.read_csv(out / "dseg.tsv", sep="\t")
         assert (table["name"].tolist(), table["color"].tolist()) == (NAMES, COLOURS)
         assert (nib.load(out / "sub-02_dseg.nii.gz").get_fdata().ravel() == truth["label"][1]).mean() > 0.97
-    assert (vz.load(out / "fit.nc").transform(maps)["label"] == truth["label"]).mean() > 0.97
+    assert (vz.load(out / "fit.nc").transform(vz.read_maps(files))["label"] == truth["label"]).mean() > 0.97
 
 
 def test_an_atlas_that_does_not_suit_gets_a_message(file, capsys):

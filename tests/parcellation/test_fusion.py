@@ -54,7 +54,9 @@ def test_subjects_and_locations_may_overlap_in_part(planted, tmp_path):
     )
     alone = fit.transform(first.select(["01"]))
     assert (alone["label"][0] == fit.posterior["label"][0]).mean() > 0.99
-    assert alone["concentration_1"].item() == pytest.approx(fit.posterior["concentration_1"][0], rel=0.01)
+    assert alone["concentration_1"].item() == pytest.approx(
+        fit.posterior["concentration_1"][0].item(), rel=0.01
+    )
     with pytest.raises(vz.InputError, match="motor, social"):
         fit.transform(Fusion({"language": first}))
     fit.write(tmp_path)
