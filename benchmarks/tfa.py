@@ -44,8 +44,8 @@ def _real() -> tuple[TFA, vz.Images]:
     return TFA(10), vz.Images(train, coordinates)
 
 
-def _planted() -> tuple[TFA, vz.Images]:
-    return TFA(10), vz.simulate(TFA(10), subjects=4, images=100, locations=2744)[0]
+def _planted(subjects: int, images: int, locations: int) -> tuple[TFA, vz.Images]:
+    return TFA(8), vz.simulate(TFA(8), subjects=subjects, images=images, locations=locations)[0]
 
 
 def _race(problem: Problem, method: str) -> tuple[float, str]:
@@ -55,12 +55,8 @@ def _race(problem: Problem, method: str) -> tuple[float, str]:
     best = vz.fit(model, images)
     goal, fits = best.elbo - 1e-3 * abs(best.elbo), {"": best}
     if method == "svi":
-        fits = {
-            f", rate {rate}": vz.fit(
-                model, images, method, learning_rate=rate, max_iter=3000 // len(images.subjects) ** 2 + 300
-            )
-            for rate in (0.02, 0.05, 0.1, 0.2)
-        }
+        rates = (0.05, 0.1, 0.2, 0.4)
+        fits = {f", rate {rate}": vz.fit(model, images, method, learning_rate=rate) for rate in rates}
     arrivals = {name: fit.trace["seconds"][fit.trace["elbo"] >= goal].min() for name, fit in fits.items()}
     if reached := {name: seconds for name, seconds in arrivals.items() if np.isfinite(seconds)}:
         name = min(reached, key=reached.__getitem__)
@@ -89,7 +85,8 @@ def _against_svi(name: str, problem: Problem, data: str | None = None) -> Row:
 ROWS = [
     Row("TFA fit on s0", _our_fit, "BrainIAK", _their_fit, "50", peer="brainiak", data="tfa"),
     _against_svi("s0", _real, "tfa"),
-    _against_svi("planted group", _planted),
+    _against_svi("one planted subject", partial(_planted, 1, 100, 2744)),
+    _against_svi("three planted subjects", partial(_planted, 3, 60, 1000)),
     _growth("subjects", 20, 4000),
     _growth("locations", 2, 40_000),
     *tfa_accuracy.ROWS,

@@ -82,10 +82,10 @@ def _network() -> str:
 
 def _number_of_sources() -> str:
     chosen = {}
-    for seed, planted in enumerate((4, 8, 12)):
+    for seed, planted in enumerate((4, 8, 12, 6, 10, 15)):
         images = vz.simulate(TFA(planted), seed=seed, images=120, locations=1331)[0]
         chosen[planted] = vz.tfa.cross_validate(TFA(1), images, range(planted - 3, planted + 6))[
-            "r2"
+            "chosen"
         ].idxmax()
     return ", ".join(f"{found} for {planted}" for planted, found in chosen.items())
 

@@ -113,14 +113,17 @@ plt.show()
 #
 # ## The race
 #
-# Now let each method climb from that start.
+# Now let each method climb from that start. The closed-form engine has one more trick, which we try both
+# without and with: when it stalls, it moves its least useful source to where most is left to explain.
 
 # %%
-iterations = 5 if QUICK else 600
+long_run = {"init": "k-means", "max_iter": 5 if QUICK else 600, "tol": 0}
+vz.fit(TFA(6), images, "svi", max_iter=1, tol=0)  # loads Adam, so that the race does not count that
 fits = {
-    "closed-form": vz.fit(TFA(6), images, init="k-means"),
-    "svi": vz.fit(TFA(6), images, "svi", init="k-means", max_iter=iterations, tol=0),
-    "bbvi": vz.fit(TFA(6), images, "bbvi", init="k-means", max_iter=iterations, tol=0),
+    "bbvi": vz.fit(TFA(6), images, "bbvi", **long_run),
+    "svi": vz.fit(TFA(6), images, "svi", **long_run),
+    "closed-form": vz.fit(TFA(6), images, init="k-means", relocate=False),
+    "with relocation": vz.fit(TFA(6), images, init="k-means"),
 }
 best = max(fit.elbo for fit in fits.values())
 figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
@@ -128,13 +131,15 @@ for name, fit in fits.items():
     axes.plot(fit.trace["seconds"], best - fit.trace["elbo"], label=f"{name}: {fit.elbo:,.0f}")
 axes.set(xscale="log", xlabel="Seconds", ylabel="Nats below the best ELBO")
 axes.set_yscale("symlog", linthresh=1)
-axes.set_ylim(bottom=0)
+axes.set_ylim(0, 1.5 * (best - start.elbo))
 axes.legend(frameon=False)
 plt.show()
 
 # %% [markdown]
-# The three end at nearly the same ELBO. An exact gradient comes with an exact curvature, so the closed form
-# takes a handful of Newton steps where the others need hundreds of small ones to average out their noise.
+# All three gradients lead to the same ELBO, and the noisier the gradient, the longer the way. The closed
+# form also has the curvature, so it takes a handful of Newton steps where the others take hundreds of small
+# ones. But that ELBO is only a local optimum, and no gradient, however exact, leads out of it. Relocation
+# gains about 900 nats more.
 #
 # ## From weights to networks
 #
@@ -142,7 +147,7 @@ plt.show()
 # one in each condition. Sources come out in any order, so we first pair them with the planted ones.
 
 # %%
-fit = fits["closed-form"]
+fit = fits["with relocation"]
 order = linear_sum_assignment(cdist(truth["centre"], fit.posterior["centre"]))[1]
 networks = vz.tfa.network(fit, conditions=task).isel(source=order, other_source=order)
 
@@ -156,8 +161,8 @@ figure.colorbar(shown, ax=panels, label="Correlation of weights")
 plt.show()
 
 # %% [markdown]
-# Each half shows its own block of three. With only 50 images in a half, the other correlations scatter
-# around 0 by about 0.14.
+# Each half shows its own block of three. With only 50 images in a half, chance alone gives the other
+# correlations an SD of 0.14.
 #
 # ## Exercises
 #

@@ -101,7 +101,7 @@ def test_a_planted_network_comes_back():
 def test_cross_validation_finds_the_number_of_sources():
     images = vz.simulate(TFA(4), images=60, locations=512)[0]
     table = vz.tfa.cross_validate(TFA(1), images, [1, 2, 4, 7, 10], folds=2)
-    assert table["r2"].idxmax() == 4
+    assert table["chosen"].idxmax() == 4
     assert table["shortfall"][1] > 3 * table["shortfall_se"][1]
 
 

@@ -104,7 +104,8 @@ def _weight_figure(q: xr.Dataset, colours: list[str]) -> Figure:
         images = np.arange(len(mean)) + 1
         axes.fill_between(images, mean - half, mean + half, color=colours[k], alpha=0.3, linewidth=0)
         axes.plot(images, mean, color=colours[k], linewidth=1)
-        axes.set(ylabel=f"Source {k + 1}", xlim=(0.5, len(mean) + 0.5))
+        axes.set_xlim(0.5, len(mean) + 0.5)
+        axes.set_ylabel(f"Source\n{k + 1}")
         axes.tick_params(labelbottom=axes is rows[-1])
         axes.locator_params("x", integer=True)
         axes.spines[["top", "right"]].set_visible(False)

@@ -21,6 +21,8 @@ from voxelzoo.results import Fit
 from voxelzoo.tfa.prepare import coordinates_of, prepare_again
 from voxelzoo.tfa.sources import source_images
 
+_TIE = 1e-3
+
 
 def held_out_r2(fit: Fit, images: Images) -> float:
     """How well a fit predicts held-out locations of new images of its subjects.
@@ -49,7 +51,7 @@ def held_out_r2(fit: Fit, images: Images) -> float:
 def cross_validate(
     model: TFA, images: Images, n_sources: Iterable[int], *, folds: int = 3, **options: Any
 ) -> pd.DataFrame:
-    """`held_out_r2` for each number of sources. `cross_validate(...)["r2"].idxmax()` is the best number.
+    """`held_out_r2` for each number of sources. `cross_validate(...)["chosen"].idxmax()` is the one to use.
 
     Args:
         model: Gives every setting but the number of sources.
@@ -60,7 +62,8 @@ def cross_validate(
 
     Returns:
         A row for each number, with the mean score `r2`, its `shortfall` from the best row, and the standard
-        error `shortfall_se` of that over the folds.
+        error `shortfall_se` of that over the folds. Spare sources do little harm, so the score levels off. `chosen`
+        marks the fewest sources that come within 0.1% of the best score.
     """
     require_instance("model", model, TFA)
     require_instance("images", images, Images)
@@ -75,14 +78,11 @@ def cross_validate(
             if fold:  # the same locations would be reported again
                 warnings.simplefilter("ignore", InputWarning)
             scores[fold] = [held_out_r2(fit_model(each, train, **options), test) for each in models]
-    shortfall = scores.loc[scores.mean(axis=1).idxmax()] - scores
-    return pd.DataFrame(
-        {
-            "r2": scores.mean(axis=1),
-            "shortfall": shortfall.mean(axis=1),
-            "shortfall_se": shortfall.sem(axis=1),
-        }
-    )
+    r2 = scores.mean(axis=1)
+    shortfall = scores.loc[r2.idxmax()] - scores
+    fewest = r2.index[r2 >= r2.max() - _TIE * abs(r2.max())].min()
+    columns = {"r2": r2, "shortfall": shortfall.mean(axis=1), "shortfall_se": shortfall.sem(axis=1)}
+    return pd.DataFrame(columns).assign(chosen=r2.index == fewest)
 
 
 def split(images: Images, fold: int, folds: int) -> tuple[Images, Images]:
