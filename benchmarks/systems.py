@@ -9,6 +9,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from sklearn.cluster import KMeans
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture
 
@@ -50,10 +51,11 @@ def _kmeans(noise: float) -> tuple[float, str]:
         cluster, raw = KMeans(SMALL["systems"], n_init=10, random_state=0).fit_predict, effects.to_numpy()
         more, labels = timed(partial(cluster, raw))
         others = cluster(raw / np.linalg.norm(raw, axis=1, keepdims=True)), cluster(_standardised(raw))
+        taught = QuadraticDiscriminantAnalysis().fit(raw, np.ravel(truth["label"])).predict(raw)
         seconds.append(took + more)
-        scores.append([_ari(truth["label"], own) for own in (labels, *others)])
-    quality = "ARI {:.3f}; of unit length {:.3f}; centred as well {:.3f}".format(*np.mean(scores, 0))
-    return float(np.mean(seconds)), quality
+        scores.append([_ari(truth["label"], own) for own in (labels, *others, taught)])
+    quality = "ARI {:.3f}; of unit length {:.3f}; centred too {:.3f}; a classifier taught the labels {:.3f}"
+    return float(np.mean(seconds)), quality.format(*np.mean(scores, 0))
 
 
 @contextmanager

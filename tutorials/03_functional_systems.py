@@ -40,7 +40,7 @@ figure, panels = plt.subplots(1, 3, figsize=(10, 2.8), sharey=True, layout="cons
 for axes, (gamma, alpha) in zip(panels, [(1.5, 100), (5, 100), (5, 5)], strict=True):
     stick = Beta(1.0, float(gamma)).sample([40])
     weight = stick * (1 - stick).cumprod(0) / (1 - stick)
-    axes.bar(range(1, 16), weight[:15], color="0.8", label="group")
+    axes.bar(range(1, 16), weight[:15].numpy(), color="0.8", label="group")
     subjects = Dirichlet(alpha * weight.clamp(min=1e-10)).sample([6])
     axes.plot(range(1, 16), subjects.T[:15], "C0.", label=["subjects", *[None] * 5])
     axes.set(title=f"γ = {gamma}, α = {alpha}", xlabel="System", xticks=[1, 5, 10, 15])

@@ -124,12 +124,12 @@ class SystemsFamily(Family):
         return f"responses as {model.signal!r} whitens and chooses them, with f_test={model.f_test}"
 
     def held_out(self, fit: Fit, train: Runs | Maps, test: Runs | Maps) -> float:
+        """A location that the F-test left out scores 0, so that all variants are judged on the same ones."""
         plain = EstimatedHRF() if isinstance(test, Runs) else FixedDesign(noise_modes=0)
         effects, table = glm_profiles(test, FunctionalSystems(signal=plain, f_test=1)), profiles(fit)
         correlations = []
-        for j, (subject, kept) in enumerate(zip(fit.layout.subjects, fit.layout.kept, strict=True)):
+        for j, subject in enumerate(fit.layout.subjects):
             own = effects.loc[subject].dropna(axis=1)
-            own = own[own.index.isin(kept)]
             predicted = (
                 segmentation.subject_membership(fit, j)[own.index, : len(table)]
                 @ table[own.columns].to_numpy()

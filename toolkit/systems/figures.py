@@ -37,7 +37,8 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
 
     n_columns = min(len(table), 3 if table.shape[1] <= 16 else 2)
     n_rows = -(-len(table) // n_columns)
-    figure = plots.new_figure(1.3 + (1.25 if n_rows < 6 else 0.85) * n_rows)
+    margins = 0.4 + 0.07 * min(max(len(str(name)) for name in table.columns), 30) + 0.6 * bool(len(names))
+    figure = plots.new_figure(margins + (1.3 if n_rows < 6 else 0.85) * n_rows)
     grid = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
     for k, (axes, (label, row)) in enumerate(zip(grid, table.iterrows(), strict=False)):
         title, error = f"system {label}", None
@@ -52,6 +53,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
         _open_frame(axes)
         if k >= len(table) - n_columns:
             _name_conditions(axes, table.columns[order], 100 // n_columns - 15)
+            axes.xaxis.set_in_layout(k >= (n_rows - 1) * n_columns)  # others have a gap below them
     for axes in grid[len(table) :]:
         axes.remove()
     figure.supylabel("Profile" if posterior is None else "Activation probability", fontsize=10)

@@ -30,7 +30,7 @@ def without_region(runs: Runs, region: Any) -> Runs:
     inside = list(map(_inside, runs.subjects, runs.spaces, regions))
     rest = copy.copy(runs)
     rest.spaces = [
-        Space(space.grid, space.index[~own]) for space, own in zip(runs.spaces, inside, strict=True)
+        space.replace(index=space.index[~own]) for space, own in zip(runs.spaces, inside, strict=True)
     ]
     rest.runs = [
         [

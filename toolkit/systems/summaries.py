@@ -56,4 +56,4 @@ def shared_space(fit: Fit) -> Space | None:
     spaces = fit.layout.spaces
     if not all(space.grid.matches(spaces[0].grid) for space in spaces):
         return None
-    return Space(spaces[0].grid, np.unique(np.concatenate([space.index for space in spaces])))
+    return spaces[0].replace(index=np.unique(np.concatenate([space.index for space in spaces])))
