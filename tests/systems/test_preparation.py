@@ -14,6 +14,7 @@ from support import assert_same
 import voxelzoo as vz
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
 from voxelzoo.systems import design
+from voxelzoo.systems.glm import GLM, Products
 from voxelzoo.systems.prepare import prepare
 from voxelzoo.systems.sources import RunSource
 
@@ -130,6 +131,14 @@ def test_deactivated_missing_and_constant_locations_are_left_out_and_counted():
     _, _, layout, notes = prepare(MODEL, runs_of(values, events))
     assert (layout.kept[0].tolist(), layout.deactivated) == ([0, 1, 2], [2])
     assert notes == ["Subject 01: left out 2 of 8 locations that are missing or constant in a run."]
+
+
+def test_a_weak_activation_beside_a_strong_deactivation_is_kept():
+    """The t values are 4 and −9, and then 1 and −9. Both locations pass the omnibus test by far."""
+    design = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
+    values = design[:, :2] @ [[4, 1], [-9, -9]] + design[:, 2:].sum(1, keepdims=True)
+    glm = GLM(Products.of(design[:, :2, None], design[:, :0], values), np.ones(1))
+    assert np.array(glm.responsive(1e-6)).tolist() == [[True, True], [True, False]]
 
 
 def test_redundant_confounds_and_the_order_of_events_change_nothing(planted):

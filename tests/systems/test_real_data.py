@@ -9,7 +9,7 @@ from voxelzoo.models import EstimatedHRF, FunctionalSystems
 
 
 def houses(profiles):
-    return profiles.index[(profiles["house"] > 0.9) & (profiles.drop(columns="house") < 0.5).all(axis=1)]
+    return profiles.index[(profiles["house"] > 0.9) & (profiles.drop(columns="house") < 0.4).all(axis=1)]
 
 
 def haxby(real_data, ending):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import stats
-from scipy.optimize import nnls
 from scipy.special import digamma, polygamma
 
 from voxelzoo.models.systems.data import SignalPrior
@@ -83,11 +82,11 @@ class GLM:
         told = values > 1e-10 * power.sum()
         self._root = (vectors[:, told] * np.sqrt(values[told])).T
         inverse = self._root.T / values[told]
-        self._scores = inverse.T @ (weights.astype(products.cross.dtype) @ products.cross)
-        self.effect, self.covariance, self.occurs = inverse @ self._scores, inverse @ inverse.T, power > 0
+        scores = inverse.T @ (weights.astype(products.cross.dtype) @ products.cross)
+        self.effect, self.covariance, self.occurs = inverse @ scores, inverse @ inverse.T, power > 0
         self.rank = int(told.sum())
         self.freedom = products.n_times - len(self.leak) - self.rank
-        self.explained = (self._scores**2).sum(0)
+        self.explained = (scores**2).sum(0)
         residual = np.maximum(products.total - self.explained, 1e-6 * products.total + 1e-300)
         halved = (products.total + 1e-300) / max(2 * self.rank, 1)
         self.noise_variance = residual / self.freedom if self.freedom > 0 else halved
@@ -97,20 +96,17 @@ class GLM:
         return self.explained / self.rank / self.noise_variance
 
     def responsive(self, p_value: float) -> tuple[np.ndarray, np.ndarray]:
-        """Which locations pass the F-test, and which still do if no effect may be negative.
+        """Which locations pass the F-test, and which of those show a positive response.
 
         Activations only add signal, so the model would take a location that is only ever deactivated for a
-        silent one.
+        silent one. The positive effects are therefore tested too. That follows a significant omnibus test,
+        so it takes the usual level: a strict one would lose locations that one condition activates and the
+        others deactivate.
         """
-        critical = stats.f.isf(p_value, self.rank, self.freedom)
-        passes, needed = self.f_statistic() >= critical, critical * self.rank * self.noise_variance
-        lost = ((self._root @ self.effect.clip(max=0)) ** 2).sum(0)
-        for i in np.flatnonzero(passes & (self.explained - lost < needed)):
-            scale = np.sqrt(self.explained[i])
-            lost[i] = (
-                scale * nnls(self._root, self._scores[:, i] / scale, maxiter=100 * len(self.gram))[1]
-            ) ** 2
-        return passes, self.explained - lost >= needed
+        critical, lenient = stats.f.isf([p_value, max(p_value, 0.05)], self.rank, self.freedom)
+        positive = ((self._root @ self.effect.clip(min=0)) ** 2).sum(0) / self.rank / self.noise_variance
+        passes = self.f_statistic() >= critical
+        return passes, passes & (positive >= lenient)
 
     def significance(self, contrast: np.ndarray) -> np.ndarray:
         """−log10 p of the one-sided t-test of a contrast (condition,). (location,)"""
