@@ -5,6 +5,7 @@ name only subclasses of `Record` that are already defined, so reading imports an
 """
 
 import dataclasses
+import io
 import json
 import math
 import tempfile
@@ -43,12 +44,11 @@ def write(
     root = (xr.Dataset() if summary is None else summary).assign_attrs(
         format=f"voxelzoo {kind}", format_version=FORMAT_VERSION
     )
-    with replacing(path) as partial, partial.open("w+b") as stream:
-        # Given a Python file, HDF5 reports a full disk as an ordinary error.
-        root.to_netcdf(stream, engine="h5netcdf")
-        with h5netcdf.File(stream, "a") as file:
-            manifest = json.dumps(_Encoder(file).encode(contents, "state"))
-            _put(file, "state/manifest", np.frombuffer(manifest.encode(), np.uint8))
+    with replacing(path) as partial, _Patient(partial, "w+") as stream, h5netcdf.File(stream, "w") as file:
+        # `to_netcdf` would ask any Dask cluster that is connected for a lock on the stream.
+        root.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
+        manifest = json.dumps(_Encoder(file).encode(contents, "state"))
+        _put(file, "state/manifest", np.frombuffer(manifest.encode(), np.uint8))
 
 
 def read(path: PathLike, kind: str = "fit") -> dict[str, Any]:
@@ -92,6 +92,36 @@ def _check_version(file: h5netcdf.File, path: Path, kind: str) -> None:
             f"{path}: saved in format {version}, but this release reads up to {FORMAT_VERSION}. "
             "Upgrade voxelzoo."
         )
+
+
+class _Patient(io.FileIO):
+    """A file that keeps a failure to write until it is closed. HDF5 can crash if it sees one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        with self._noting():
+            while rest:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting():
+            super().truncate(size)
+        return size or 0
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        if self.error:
+            raise self.error
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.error = self.error or error
 
 
 class _Encoder:
