@@ -21,7 +21,7 @@ from voxelzoo.models import (
     Parcellation,
     Potts,
 )
-from voxelzoo.parcellation import compare_labels, held_out_error, read_atlas
+from voxelzoo.parcellation import compare_labels, held_out_error
 
 SEEDS = range(3)
 
@@ -114,7 +114,7 @@ def _potts() -> str:
 
 def _individual() -> str:
     train, test = halves()
-    atlas = read_atlas(next((DATA / "atlas").glob("*.nii.gz")))
+    atlas = vz.read_atlas(next((DATA / "atlas").glob("*.nii.gz")))
     fit = vz.fit(Parcellation(32, atlas), train)
     flat = Independent(shared=True, frozen=True).start(train.spaces[0].n_locations, 32)
     labels = {

@@ -45,7 +45,7 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
     def __init__(self, model: M, study: Study) -> None:
         self.model, self.study = model, study
         self.subjects: Subjects = workers().keep(
-            study.subjects, partial(self.reduce, model, study.replace(subjects=()))
+            study.subjects, partial(self.reduce, model, study.replace(subjects=(), blanks=()))
         )
 
     @staticmethod

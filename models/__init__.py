@@ -1,8 +1,45 @@
 """The zoo: Pyro programs, and the parts that they are put together from."""
 
-from voxelzoo.models.parcellation import *  # noqa: F403
-from voxelzoo.models.parts import Model as Model
-from voxelzoo.models.parts import Parameter as Parameter
-from voxelzoo.models.parts import Part as Part
-from voxelzoo.models.systems import *  # noqa: F403
-from voxelzoo.models.tfa import *  # noqa: F403
+from voxelzoo.models.parcellation.arrangements import Arrangement, Atlas, Independent, Symmetric
+from voxelzoo.models.parcellation.directions import VonMisesFisher
+from voxelzoo.models.parcellation.emissions import Emission, Multinomial
+from voxelzoo.models.parcellation.gaussians import Gaussian, GaussianExponential, GaussianGamma
+from voxelzoo.models.parcellation.model import Parcellation
+from voxelzoo.models.parcellation.potts import ConvolutionalRBM, Potts
+from voxelzoo.models.parcellation.rbm import RBM
+from voxelzoo.models.parts import Model, Parameter, Part
+from voxelzoo.models.systems.model import FunctionalSystems
+from voxelzoo.models.systems.signal import EstimatedHRF, FixedDesign, ObservedActivations, SignalLayer
+from voxelzoo.models.tfa.model import TFA
+from voxelzoo.models.tfa.prior import SourcePrior
+from voxelzoo.models.tfa.shapes import Blob, Ellipsoid, Shape
+
+__all__ = [
+    "RBM",
+    "TFA",
+    "Arrangement",
+    "Atlas",
+    "Blob",
+    "ConvolutionalRBM",
+    "Ellipsoid",
+    "Emission",
+    "EstimatedHRF",
+    "FixedDesign",
+    "FunctionalSystems",
+    "Gaussian",
+    "GaussianExponential",
+    "GaussianGamma",
+    "Independent",
+    "Model",
+    "Multinomial",
+    "ObservedActivations",
+    "Parameter",
+    "Parcellation",
+    "Part",
+    "Potts",
+    "Shape",
+    "SignalLayer",
+    "SourcePrior",
+    "Symmetric",
+    "VonMisesFisher",
+]

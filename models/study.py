@@ -1,7 +1,7 @@
 """The tensor-only argument of every model and guide."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from operator import methodcaller
 from typing import Generic, Self, TypeVar
 
@@ -28,11 +28,16 @@ S = TypeVar("S", bound=Subject)
 
 
 class Study(Record, Generic[S]):
-    """A group of subjects, and the dtype in which Pyro programs and bulk arithmetic treat them."""
+    """A group of subjects, and the dtype in which Pyro programs and bulk arithmetic treat them.
+
+    Attributes:
+        blanks: The subjects without their values, if those can be made without reading any.
+    """
 
     subjects: Sequence[S]
     _: KW_ONLY
     dtype: torch.dtype = torch.float32
+    blanks: Sequence[S] = field(default=(), repr=False)
 
     def plate(self) -> Iterator[tuple[int, S]]:
         """Each subject with its index, inside the plate over subjects."""
@@ -41,7 +46,8 @@ class Study(Record, Generic[S]):
 
     def without_values(self) -> Self:
         """The same experiment with no measurements, on which a model simulates."""
-        return self.replace(subjects=Lazy.map(methodcaller("without_values"), self.subjects))
+        blanks = self.blanks or Lazy.map(methodcaller("without_values"), self.subjects)
+        return self.replace(subjects=blanks, blanks=())
 
 
 def subject_plate(n_subjects: int) -> Iterator[int]:

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import voxelzoo as vz
 from voxelzoo import fitting
+from voxelzoo.inference.parcellation import engine
 from voxelzoo.models import Parcellation
 
 NAME = "meta"
@@ -67,12 +68,13 @@ class MakeBelieve(TorchFunctionMode):
 @every_method
 def test_the_engine_computes_on_the_device(case, method, monkeypatch):
     options = {"restarts": 1, "max_iter": 3 if method == "closed-form" else 1, "tol": 0}
+    monkeypatch.setattr(engine, "can_fuse", lambda _: False)  # the CPU's own kernel rounds differently
     expected = case.fit(method, **options)
     with MakeBelieve() as device:
         monkeypatch.setattr(fitting, "default_device", device.as_default)
         fit = case.fit(method, device=NAME, **options)
     assert device.operations > 100
-    assert fit.elbo == pytest.approx(expected.elbo, rel=1e-3)
+    assert fit.elbo == pytest.approx(expected.elbo, rel=1e-5)
     assert not any(away(slot.current()) for own in (fit.model, fit.guide) for _, slot in own.slots())
 
 

@@ -10,12 +10,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from voxelzoo.comparison import Comparison, compare
-    from voxelzoo.containers import Images, Maps, Runs
+    from voxelzoo.containers import Fusion, Images, Maps, Runs
     from voxelzoo.files.checkpoints import Checkpoint
     from voxelzoo.files.readers import read_images, read_maps, read_runs
     from voxelzoo.fitting import fit
     from voxelzoo.models.checks import ConvergenceWarning, InputError, InputWarning, NumericalError
-    from voxelzoo.parcellation import Fusion, read_atlas
+    from voxelzoo.parcellation.atlas import read_atlas
     from voxelzoo.results import Fit, load
     from voxelzoo.simulation import simulate
 
@@ -43,12 +43,12 @@ __all__ = [
 
 _HOMES = {
     "comparison": ("Comparison", "compare"),
-    "containers": ("Images", "Maps", "Runs"),
+    "containers": ("Fusion", "Images", "Maps", "Runs"),
     "files.checkpoints": ("Checkpoint",),
     "files.readers": ("read_images", "read_maps", "read_runs"),
     "fitting": ("fit",),
     "models.checks": ("ConvergenceWarning", "InputError", "InputWarning", "NumericalError"),
-    "parcellation": ("Fusion", "read_atlas"),
+    "parcellation.atlas": ("read_atlas",),
     "results": ("Fit", "load"),
     "simulation": ("simulate",),
 }

@@ -93,7 +93,8 @@ def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
 def _small_groups(fit: Fit, n_draws: int) -> dict[str, xr.Dataset]:
     """The posterior and prior of the group-level quantities, at a cost that does not grow with the data."""
     family, blank = family_of(fit.model), fit.data.without_values()
-    study, guide = (own.replace(subjects=own.subjects[:1]) for own in (blank, fit.guide))
+    study = blank.replace(subjects=blank.subjects[:1])
+    guide = fit.guide.replace(subjects=fit.guide.subjects[:1])
     return {
         name: family.draws(
             fit, draws.leading_sites(own.clone(), study, family.group_sites(fit), n_draws), n_draws
@@ -135,7 +136,7 @@ def _labelled(fit: Fit, sites: Sites, drawn: bool = True) -> xr.Dataset:
     for stem, owned in _by_stem(sites).items():
         dims, arrays = ("draw",) * drawn + known[stem], []
         for j, values in owned.items():
-            named = {"location": layout.kept[j], "condition": layout.conditions}
+            named: dict[str, Any] = {"location": layout.kept[j], "condition": layout.conditions}
             sizes = dict(zip(dims, values.shape, strict=True))
             coords = {
                 dim: own if len(own := named.get(dim, ())) == size else range(size)

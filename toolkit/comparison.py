@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from voxelzoo.containers import Data
-from voxelzoo.family import family_of, gathered
+from voxelzoo.containers import Data, gathered
+from voxelzoo.family import family_of
 from voxelzoo.files import output
 from voxelzoo.files.tables import PathLike, write_table
 from voxelzoo.fitting import fit
@@ -63,7 +63,7 @@ def compare(
             for name in own
         }
 
-    fits, scores = {}, {}
+    fits, scores = dict[Entry, Fit](), dict[Entry, float]()
     for name, model in named.items():
         fits |= {(name, method): result for method, result in race(model, data).items()}
         if held_out and (parts := _split(model, data)):

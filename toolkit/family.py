@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from voxelzoo.containers import Data, Maps
+from voxelzoo.containers import Data
 from voxelzoo.files.spaces import Space
 from voxelzoo.inference.closed_form import ClosedForm
 from voxelzoo.inference.engine import Engine
 from voxelzoo.inference.svi import StochasticVI
 from voxelzoo.models import TFA, FunctionalSystems, Model, Parcellation
-from voxelzoo.models.checks import InputError, require_instance
+from voxelzoo.models.checks import InputError
 from voxelzoo.models.records import Record
 from voxelzoo.models.study import Study
 
@@ -82,7 +82,7 @@ class Family:
 
     def memory(self, model: Any, data: Any) -> float:
         """Roughly the most bytes that a fit will hold, from sizes alone."""
-        return 0.0
+        raise NotImplementedError
 
     def prepare(self, model: Any, data: Any, earlier: Fit | None = None) -> Prepared:
         """Turn data into tensors. New data for `transform` is lined up with the `earlier` fit's."""
@@ -151,14 +151,6 @@ def family_of(model: Model, data: Data | None = None) -> Family:
         wanted = " or ".join(f"vz.{kind.__name__}" for kind in family.takes)
         raise InputError(f"{type(model).__name__} takes {wanted}, got {type(data).__name__}.")
     return family
-
-
-def gathered(data: Any) -> Data:
-    """`data` as one container. A list of maps is fused."""
-    if isinstance(data, list | tuple) and data and isinstance(data[0], Maps):
-        return import_module("voxelzoo.parcellation").Fusion(data)
-    require_instance("data", data, Data)
-    return data
 
 
 def import_families() -> None:

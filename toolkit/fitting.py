@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from voxelzoo.containers import Data
-from voxelzoo.family import Prepared, family_of, gathered
+from voxelzoo.containers import Data, gathered
+from voxelzoo.family import Prepared, family_of
 from voxelzoo.files import netcdf
 from voxelzoo.files.checkpoints import Checkpoint, Keeper
 from voxelzoo.files.tables import PathLike

@@ -10,20 +10,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from voxelzoo.family import Layout
-from voxelzoo.models import Part
 
 
 def array(tensor: Tensor) -> np.ndarray:
     """A NumPy copy, so that changing a result cannot change the fit."""
     return tensor.detach().cpu().numpy().copy()
-
-
-def parameter_variables(part: Part) -> dict[str, xr.Variable]:
-    """A part's own parameters, with the axes that it declares for them."""
-    return {
-        name: xr.Variable(getattr(type(part), name).dims, array(value))
-        for name, value in part.parameters().items()
-    }
 
 
 def by_subject(

@@ -14,8 +14,8 @@ import xarray as xr
 
 from voxelzoo import __version__
 from voxelzoo.arviz_export import export, log_ratios
-from voxelzoo.containers import Data
-from voxelzoo.family import Layout, family_of, gathered, import_families
+from voxelzoo.containers import Data, gathered
+from voxelzoo.family import Layout, family_of, import_families
 from voxelzoo.files import netcdf, output
 from voxelzoo.files.atomic import replacing
 from voxelzoo.files.tables import PathLike, write_table

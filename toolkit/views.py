@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -122,9 +122,8 @@ def _nearest_faces(corners: np.ndarray) -> np.ndarray:
     figure = Figure(figsize=(2 * size / size.max()).clip(0.1), dpi=_PIXELS, facecolor="black")
     axes, order = figure.add_axes((0, 0, 1, 1)), corners[..., 2].mean(1).argsort()
     colours = ((order[:, None] + 1) >> [0, 8, 16] & 255) / 255
-    axes.add_collection(
-        PolyCollection(corners[order, :, :2], facecolors=colours, antialiased=False, linewidths=0)
-    )
+    triangles: Any = corners[order, :, :2]
+    axes.add_collection(PolyCollection(triangles, facecolors=colours, antialiased=False, linewidths=0))
     axes.set(xlim=(low[0], low[0] + size[0]), ylim=(low[1], low[1] + size[1]))
     axes.set_axis_off()
     (canvas := FigureCanvasAgg(figure)).draw()

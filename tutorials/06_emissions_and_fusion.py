@@ -17,7 +17,7 @@ from matplotlib import pyplot
 
 import voxelzoo as vz
 from voxelzoo.models import Gaussian, GaussianGamma, Independent, Parcellation, VonMisesFisher
-from voxelzoo.parcellation import Fusion, align, compare_labels
+from voxelzoo.parcellation import align, compare_labels
 
 QUICK = "VOXELZOO_QUICK" in os.environ
 SIDE = 10 if QUICK else 36
@@ -43,8 +43,8 @@ def labels_of(model, data, truth):
 # ## Choosing an emission
 #
 # Responses are stronger at some places than at others: $y_i = s_i v_k + \text{noise}$. A plain Gaussian has
-# no $s_i$, so it spends parcels on strength. The von Mises-Fisher emission scales $y_i$ to unit length, and the
-# gamma emission integrates $s_i$ out. Both do better.
+# no $s_i$, so it spends parcels on strength. The von Mises-Fisher emission scales $y_i$ to unit length, and
+# the gamma emission integrates $s_i$ out. Both do better.
 
 # %%
 planted = Parcellation(4, emission=GaussianGamma().replace(strength_shape=1.5))
@@ -66,7 +66,7 @@ profile = np.random.default_rng(0).normal(size=(4, 8))
 batteries = [Gaussian().replace(profile=profile[rows]) for rows in ([0, 0, 1, 1], [2, 3, 2, 3])]
 data, truth = vz.simulate(Parcellation(4, emission=batteries), subjects=4, locations=(SIDE, SIDE))
 motor, language = data.datasets.values()
-choices = {"Motor": motor, "Language": language, "Fused": Fusion({"motor": motor, "language": language})}
+choices = {"Motor": motor, "Language": language, "Fused": vz.Fusion({"motor": motor, "language": language})}
 model = Parcellation(4, emission=Gaussian())
 show({name: labels_of(model, own, truth) for name, own in choices.items()}, truth["label"])
 
@@ -74,8 +74,8 @@ show({name: labels_of(model, own, truth) for name, own in choices.items()}, trut
 # ## Individual maps
 #
 # An atlas is learned from a large group. Two new people then get a short, noisy scan. Their data alone is
-# speckled, and the atlas alone is the same for both. Freezing the atlas and fitting only the emission weighs one
-# against the other, and beats both.
+# speckled, and the atlas alone is the same for both. Freezing the atlas and fitting only the emission weighs
+# one against the other, and beats both.
 
 # %%
 everyone, truth = vz.simulate(
@@ -102,8 +102,8 @@ show(individual, truth["label"])
 # ## Exercises
 #
 # 1. Raise `strength_shape` to 50, so that the strength hardly varies. Which emission is best now?
-# 2. Fuse `motor.select(["01", "02", "03"])` with `language.select(["03", "04"])`. How good are the maps of the
-#    subjects who took only one battery?
-# 3. Give the language battery a weight of 0.1, with `Fusion(..., weights=[1, 0.1])`. What happens to the
+# 2. Fuse `motor.select(["01", "02", "03"])` with `language.select(["03", "04"])`. How good are the maps of
+#    the subjects who took only one battery?
+# 3. Give the language battery a weight of 0.1, with `vz.Fusion(..., weights=[1, 0.1])`. What happens to the
 #    probabilities in `posterior["membership"]`?
 # 4. Give the new subjects all four partitions. How much does the atlas still add?

@@ -3,13 +3,13 @@
 #
 # **How do I add a likelihood that the zoo lacks?**
 #
-# Say that a few values in the maps are wild, as after a head movement. Gaussian noise has to explain them, and
-# Student's $t$ can shrug them off:
+# Say that a few values in the maps are wild, as after a head movement. Gaussian noise has to explain them,
+# and Student's $t$ can shrug them off:
 #
 # $$y_{in} \mid u_i = k \;\sim\; \text{StudentT}\big(\nu,\ (X v_k)_n,\ \sigma\big).$$
 #
-# An emission declares its parameters, gives them start values, and returns a Pyro distribution. Every emission
-# already has a `profile` $v$, which is (parcel, condition).
+# An emission declares its parameters, gives them start values, and returns a Pyro distribution. Every
+# emission already has a `profile` $v$, which is (parcel, condition).
 
 # %%
 import os
@@ -91,8 +91,8 @@ axes.set(xlabel="Spoiled values (%)", ylabel="Adjusted Rand index", ylim=(0, 1.0
 axes.legend(frameon=False)
 
 # %% [markdown]
-# On clean data the new part costs next to nothing, since $\nu$ grows until the $t$ is nearly Gaussian. On spoiled
-# data it keeps far more of the parcels.
+# On clean data the new part costs next to nothing, since $\nu$ grows until the $t$ is nearly Gaussian. On
+# spoiled data it keeps far more of the parcels.
 #
 # ## Exercises
 #

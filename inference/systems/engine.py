@@ -43,7 +43,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
     ) -> None:
         require_choice("seeding", seeding, _SEEDINGS)
         require_instance("moves", moves, bool)
-        super().__init__(model, study.replace(blanks=()))
+        super().__init__(model, study)
         self.seeding, self.moves = seeding, moves
         n_values, n_locations = map(sum, zip(*self.subjects.gather(local.sizes), strict=True))
         self.defaults = Settings(restarts=2, max_iter=500, tol=float(f"{FLAT * n_locations / n_values:.0e}"))

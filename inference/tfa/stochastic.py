@@ -42,7 +42,7 @@ class SubsampledVI(StochasticVI):
         for name, size in {"image_batch": image_batch, "location_batch": location_batch}.items():
             if size is not None:
                 require_count(name, size)
-        self.study: ImageStudy = self.study.replace(blank=())  # the guide is to see each batch's images
+        self.study: ImageStudy = self.study.replace(blanks=())  # the guide is to see each batch's images
         self.image_batch, self.location_batch = image_batch, location_batch
 
     def batches(self) -> Iterator[ImageStudy]:

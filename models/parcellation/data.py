@@ -1,7 +1,5 @@
 """Activation maps as tensors."""
 
-from typing import Self
-
 import torch
 from torch import Tensor
 
@@ -74,18 +72,11 @@ class MapStudy(Study[SubjectMaps]):
 
     Attributes:
         probes: An even sample of the locations that have data, from which starts are made.
-        members: The `datasets` of each subject, if they are known without reading its maps.
     """
 
     designs: list[Design]
     n_locations: int
     probes: Tensor | None = None
-    members: list[tuple[int, ...]] | None = None
-
-    def without_values(self) -> Self:
-        if self.members is None:
-            return super().without_values()
-        return self.replace(subjects=[SubjectMaps(None, j, own) for j, own in enumerate(self.members)])
 
     def pieces(self, subject: SubjectMaps) -> dict[int, Tensor | None]:
         """A subject's maps (observation, location) in each of its data sets."""

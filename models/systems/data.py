@@ -1,9 +1,5 @@
 """Responses and their designs as tensors."""
 
-from collections.abc import Sequence
-from dataclasses import field
-from typing import Self
-
 from torch import Tensor
 
 from voxelzoo.models.records import Record
@@ -73,14 +69,6 @@ class SubjectSeries(Subject):
 
 
 class SystemsStudy(Study[SubjectActivations | SubjectSeries]):
-    """Subjects who share their conditions and nothing else.
-
-    Attributes:
-        blanks: The subjects without their values, if those can be made without reading any.
-    """
+    """Subjects who share their conditions and nothing else."""
 
     n_conditions: int
-    blanks: Sequence[SubjectActivations | SubjectSeries] = field(default=(), repr=False)
-
-    def without_values(self) -> Self:
-        return self.replace(subjects=self.blanks, blanks=()) if self.blanks else super().without_values()

@@ -47,16 +47,13 @@ class ImageStudy(Study[SubjectImages]):
     Attributes:
         hierarchical: Whether the subjects' sources lie around a template.
         fitted: For images that come after a fit, each subject's index in that fit, or None if it is new.
-        blank: The subjects without their values, if they can be made without reading those.
         example: One of the first subject's images, and its index, for showing without reading them all.
     """
 
     _: KW_ONLY
     hierarchical: bool = False
     fitted: Sequence[int | None] = field(default=(), repr=False)
-    blank: Sequence[SubjectImages] = field(default=(), repr=False)
     example: tuple[Tensor, int] | None = field(default=None, repr=False)
 
     def without_values(self) -> Self:
-        study = self.replace(subjects=self.blank) if self.blank else super().without_values()
-        return study.replace(blank=(), example=None)
+        return super().without_values().replace(example=None)

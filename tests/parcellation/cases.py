@@ -22,7 +22,6 @@ from voxelzoo.models import (
     Symmetric,
     VonMisesFisher,
 )
-from voxelzoo.parcellation import Fusion
 
 
 class HeavyTailed(Emission):
@@ -61,7 +60,7 @@ def with_gaps(model):
 def fused(model):
     data, truth = vz.simulate(model, subjects=3, locations=100, conditions=8, noise=1.2)
     first, second = data.datasets.values()
-    return Fusion({"a": first.select(["01", "02"]), "b": second.select(["02", "03"])}, [1, 0.5]), truth
+    return vz.Fusion({"a": first.select(["01", "02"]), "b": second.select(["02", "03"])}, [1, 0.5]), truth
 
 
 def case(name, model, plant=with_gaps):

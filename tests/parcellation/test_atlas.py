@@ -10,7 +10,6 @@ from voxelzoo.cli import main
 from voxelzoo.files.grids import SurfaceGrid
 from voxelzoo.files.spaces import Space
 from voxelzoo.models import Parcellation
-from voxelzoo.parcellation import read_atlas
 
 COARSE = np.diag([2.0, 2, 2, 1])
 LABELS = np.arange(1, 4, dtype=np.int16).repeat(2)[:, None, None] * np.ones((6, 5, 4), np.int16)
@@ -35,7 +34,7 @@ def file(tmp_path):
 @pytest.mark.parametrize("table", TABLES)
 def test_labels_names_and_colours_are_read(file, table):
     file.with_name(table).write_text(TABLES[table])
-    atlas = read_atlas(file, confidence=0.8).on_space(SPACE)
+    atlas = vz.read_atlas(file, confidence=0.8).on_space(SPACE)
     assert (atlas.names, atlas.colours) == (NAMES, COLOURS)
     np.testing.assert_allclose(atlas.given[np.arange(120), LABELS.ravel() - 1], 0.8)
     np.testing.assert_allclose(atlas.given.sum(1), 1, rtol=1e-6)
@@ -46,7 +45,7 @@ def test_a_surface_atlas_brings_its_own_table(tmp_path):
     space = Space(SurfaceGrid(("CortexLeft",), (6,)), np.array([1, 2, 5]))
     table = pd.DataFrame({"index": [10, 20, 30], "name": NAMES, "color": COLOURS})
     space.grid.write_labels(tmp_path / "x_dseg", np.array([10, 30, 20, 0, 0, 10]), table)
-    atlas = read_atlas(tmp_path / "x_dseg.label.gii").on_space(space, notes := [])
+    atlas = vz.read_atlas(tmp_path / "x_dseg.label.gii").on_space(space, notes := [])
     assert (atlas.names, atlas.colours, atlas.given.argmax(1).tolist()) == (NAMES, COLOURS, [2, 1, 0])
     assert "renumbered" in notes[0]
 
@@ -54,7 +53,7 @@ def test_a_surface_atlas_brings_its_own_table(tmp_path):
 @pytest.mark.filterwarnings("ignore::voxelzoo.models.checks.InputWarning")
 def test_the_command_line_maps_subjects_and_its_group_atlas_can_be_used_again(file, tmp_path):
     file.with_name("atl-x.lut").write_text(TABLES["atl-x.lut"])
-    maps, truth = vz.simulate(Parcellation(3, read_atlas(file)), subjects=2, locations=SPACE, noise=0.7)
+    maps, truth = vz.simulate(Parcellation(3, vz.read_atlas(file)), subjects=2, locations=SPACE, noise=0.7)
     files = [str(tmp_path / f"sub-{label}_maps.nii.gz") for label in maps.subjects]
     for path, values in zip(files, maps.values, strict=True):
         nib.save(SPACE.grid.volume(values.astype(np.float32)), path)
@@ -80,10 +79,10 @@ def test_the_command_line_maps_subjects_and_its_group_atlas_can_be_used_again(fi
 def test_an_atlas_that_does_not_suit_gets_a_message(file, capsys):
     elsewhere = nib.Nifti1Image(LABELS, nib.affines.from_matvec(2 * np.eye(3), [50, 0, 0]))
     with pytest.raises(vz.InputError, match="covers only 0 of the data's 120"):
-        read_atlas(elsewhere).on_space(SPACE)
+        vz.read_atlas(elsewhere).on_space(SPACE)
     with pytest.raises(vz.InputError, match="same voxels or vertices"):
-        read_atlas(file).on_space(Space.of_points(9))
+        vz.read_atlas(file).on_space(Space.of_points(9))
     with pytest.raises(vz.InputError, match="whole labels"):
-        read_atlas(nib.Nifti1Image(LABELS / 2, COARSE))
+        vz.read_atlas(nib.Nifti1Image(LABELS / 2, COARSE))
     assert main(["parcellate", str(file), "--atlas", str(file), "-k", "5"]) == 2
     assert "has 3 parcels" in capsys.readouterr().err

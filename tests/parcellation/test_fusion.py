@@ -5,7 +5,6 @@ from support import label_agreement
 import voxelzoo as vz
 from voxelzoo.files.spaces import Space
 from voxelzoo.models import Gaussian, Multinomial, Parcellation, VonMisesFisher
-from voxelzoo.parcellation import Fusion
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +22,14 @@ def planted():
 def test_fusion_beats_either_data_set(planted):
     *each, truth = planted
     alone = max(label_agreement(vz.fit(Parcellation(4), maps), truth) for maps in each)
-    assert alone < 0.6 < 0.9 < label_agreement(vz.fit(Parcellation(4), Fusion(each)), truth)
+    assert alone < 0.6 < 0.9 < label_agreement(vz.fit(Parcellation(4), vz.Fusion(each)), truth)
 
 
 def test_a_weight_of_2_is_the_data_set_twice(planted):
     first, second, _ = planted
     weighted, doubled = (
         vz.fit(Parcellation(4), data, tol=1e-9)
-        for data in (Fusion([first, second], [1, 2]), Fusion([first, second, second]))
+        for data in (vz.Fusion([first, second], [1, 2]), vz.Fusion([first, second, second]))
     )
     assert weighted.elbo == pytest.approx(doubled.elbo, abs=0.05)
 
@@ -45,7 +44,7 @@ def test_subjects_and_locations_may_overlap_in_part(planted, tmp_path):
         space=part,
     )
     model = Parcellation(4, emission=[VonMisesFisher("subject"), Gaussian()])
-    fit = vz.fit(model, Fusion({"motor": first.select(["01", "02", "03"]), "social": cut}))
+    fit = vz.fit(model, vz.Fusion({"motor": first.select(["01", "02", "03"]), "social": cut}))
     assert fit.layout.subjects == ["01", "02", "03", "04"]
     assert fit.posterior["condition"][[0, -1]].to_numpy().tolist() == ["motor: c1", "social: c8"]
     assert (
@@ -58,7 +57,7 @@ def test_subjects_and_locations_may_overlap_in_part(planted, tmp_path):
         fit.posterior["concentration_1"][0].item(), rel=0.01
     )
     with pytest.raises(vz.InputError, match="motor, social"):
-        fit.transform(Fusion({"language": first}))
+        fit.transform(vz.Fusion({"language": first}))
     fit.write(tmp_path)
     assert "social" in (tmp_path / "report.html").read_text("utf-8")
 
@@ -72,8 +71,8 @@ def test_maps_of_labels_name_the_parcels_of_other_data():
 def test_data_sets_that_do_not_go_together_get_a_message(planted):
     first, second, _ = planted
     with pytest.raises(vz.InputError, match="Data set 2 has 7 locations"):
-        Fusion([first, vz.Maps(np.eye(7))])
+        vz.Fusion([first, vz.Maps(np.eye(7))])
     with pytest.raises(vz.InputError, match="1 weights for 2"):
-        Fusion([first, second], [1])
+        vz.Fusion([first, second], [1])
     with pytest.raises(vz.InputError, match="3 emissions, but there are 2"):
-        vz.fit(Parcellation(4, emission=[Gaussian()] * 3), Fusion([first, second]))
+        vz.fit(Parcellation(4, emission=[Gaussian()] * 3), vz.Fusion([first, second]))

@@ -2,7 +2,7 @@ import pytest
 
 import voxelzoo as vz
 from voxelzoo.models import Independent, Parcellation, Potts
-from voxelzoo.parcellation import held_out_error, read_atlas
+from voxelzoo.parcellation import held_out_error
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def test_half_1_predicts_half_2_and_better_with_potts(halves):
 
 @pytest.mark.filterwarnings("ignore:The atlas has another grid")
 def test_individual_maps_beat_the_atlas_and_the_data(halves, real_data):
-    atlas = read_atlas(next((real_data / "atlas").glob("*.nii.gz")))
+    atlas = vz.read_atlas(next((real_data / "atlas").glob("*.nii.gz")))
     assert (atlas.names[0], atlas.colours[0]) == ("M1L", "#804ea0")
     fit = vz.fit(Parcellation(32, atlas), halves[0])
     flat = Independent(shared=True, frozen=True).start(fit.posterior.sizes["location"], 32)

@@ -64,9 +64,14 @@ def make_runnable(command: ArgumentParser) -> None:
     )
 
 
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of some options that have a value, as keyword arguments."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
 def reading_options(arguments: Namespace) -> dict[str, Any]:
     """The keyword arguments that all readers take."""
-    return {name: getattr(arguments, name) for name in ("mask", "mesh", "task", "space")}
+    return given(arguments, "mask", "mesh", "task", "space")
 
 
 def _run(arguments: Namespace) -> vz.Fit:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, reading_options
+from voxelzoo.cli.common import add_fitting_command, given, reading_options
 
 _ARRANGEMENTS = {"independent": None, "potts": "Potts", "rbm": "RBM", "conv-rbm": "ConvolutionalRBM"}
 _EMISSIONS = {
@@ -47,17 +47,15 @@ def _model(arguments: Namespace) -> Any:
     models, n_parcels = vz.models, arguments.k
     arrangement = models.Symmetric() if arguments.symmetric else models.Independent()
     if arguments.atlas is not None:
-        arrangement = vz.parcellation.read_atlas(
-            arguments.atlas, arguments.atlas_labels, **_given(arguments, "confidence")
-        )
+        arrangement = vz.read_atlas(arguments.atlas, arguments.atlas_labels, **given(arguments, "confidence"))
         if n_parcels not in (None, arrangement.n_parcels):
             raise vz.InputError(
                 f"The atlas has {arrangement.n_parcels} parcels, but -k is {n_parcels}. Leave out -k."
             )
         n_parcels = arrangement.n_parcels
     if coupled := _ARRANGEMENTS[arguments.arrangement]:
-        arrangement = getattr(models, coupled)(base=arrangement, **_given(arguments, "theta"))
-    emission = getattr(models, _EMISSIONS[arguments.emission])(**_given(arguments, "kappa"))
+        arrangement = getattr(models, coupled)(base=arrangement, **given(arguments, "theta"))
+    emission = getattr(models, _EMISSIONS[arguments.emission])(**given(arguments, "kappa"))
     return models.Parcellation(n_parcels, arrangement, emission)
 
 
@@ -74,12 +72,8 @@ def _check(arguments: Namespace) -> None:
         "confidence": (has_atlas, "--atlas"),
     }
     for name, (met, need) in needs.items():
-        if _given(arguments, name) and not met:
+        if given(arguments, name) and not met:
             raise vz.InputError(f"--{name.replace('_', '-')} needs {need}.")
-
-
-def _given(arguments: Namespace, name: str) -> dict[str, Any]:
-    return {} if getattr(arguments, name) is None else {name: getattr(arguments, name)}
 
 
 def _data(arguments: Namespace) -> vz.Maps:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, reading_options
+from voxelzoo.cli.common import add_fitting_command, given, reading_options
 
 _OF_RUNS = ("events", "confounds", "confound_columns", "tr", "exclude", "high_pass", "ar_order")
 _OF_MAPS = ("design", "partition", "noise_modes")
@@ -42,20 +42,16 @@ def add_to(commands: Any) -> None:
     add("--noise-modes", type=int, metavar="N", help="most patterns of shared noise to remove (5)")
 
 
-def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
 def _of_maps(arguments: Namespace) -> bool:
     maps = arguments.maps or arguments.design is not None
-    for name in _given(arguments, *((*_OF_RUNS, "hrf") if maps else _OF_MAPS)):
+    for name in given(arguments, *((*_OF_RUNS, "hrf") if maps else _OF_MAPS)):
         kind = "runs, but these are maps" if maps else "maps, which need --design or --maps"
         raise vz.InputError(f"--{name.replace('_', '-')} is an option of {kind}.")
     return maps
 
 
 def _model(arguments: Namespace) -> Any:
-    settings, signal = _given(arguments, "high_pass", "ar_order", "noise_modes"), None
+    settings, signal = given(arguments, "high_pass", "ar_order", "noise_modes"), None
     if not _of_maps(arguments):
         signal = (vz.models.FixedDesign if arguments.hrf == "canonical" else vz.models.EstimatedHRF)(
             **settings
@@ -63,13 +59,13 @@ def _model(arguments: Namespace) -> Any:
     elif settings:
         signal = vz.models.FixedDesign(**settings)
     names = ("max_systems", "cocluster", "guide", "alpha", "gamma", "f_test")
-    return vz.models.FunctionalSystems(signal=signal, **_given(arguments, *names))
+    return vz.models.FunctionalSystems(signal=signal, **given(arguments, *names))
 
 
 def _data(arguments: Namespace) -> vz.Runs | vz.Maps:
-    options = reading_options(arguments) | _given(arguments, "condition")
+    options = reading_options(arguments) | given(arguments, "condition")
     if _of_maps(arguments):
-        return vz.read_maps(arguments.files, **_given(arguments, "design", "partition"), **options)
-    options |= _given(arguments, "events", "confounds", "confound_columns", "tr")
+        return vz.read_maps(arguments.files, **given(arguments, "design", "partition"), **options)
+    options |= given(arguments, "events", "confounds", "confound_columns", "tr")
     runs = vz.read_runs(arguments.files, **options)
     return runs if arguments.exclude is None else vz.systems.without_region(runs, arguments.exclude)

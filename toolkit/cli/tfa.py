@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, reading_options
+from voxelzoo.cli.common import add_fitting_command, given, reading_options
 
 
 def add_to(commands: Any) -> None:
@@ -48,4 +48,4 @@ def _data(arguments: Namespace) -> vz.Images:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("init", "image_batch", "location_batch")}
+    return given(arguments, "init", "image_batch", "location_batch")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from voxelzoo.containers import Data, Maps
-from voxelzoo.files.grids import PointGrid
-from voxelzoo.files.spaces import Space
+from voxelzoo.containers.base import Data
+from voxelzoo.containers.maps import Maps
+from voxelzoo.files.spaces import Space, require_same_grid
 from voxelzoo.models.checks import InputError, require_instance, require_positive
 
 
@@ -56,18 +56,12 @@ def datasets_of(data: Maps | Fusion) -> dict[str, Maps]:
     return data.datasets if isinstance(data, Fusion) else {"": data}
 
 
-def same_columns(first: Space, second: Space) -> bool:
-    """Whether one is only the columns of an array, and the other has as many locations."""
-    return first.n_locations == second.n_locations and PointGrid in (type(first.grid), type(second.grid))
-
-
-def require_same_grid(space: Space, name: str, other: Space, other_name: str) -> None:
-    """Refuse two spaces whose locations cannot be lined up."""
-    if not (same_columns(space, other) or space.grid.matches(other.grid)):
-        raise InputError(
-            f"{name} has {space.grid.describe()}, but {other_name} has {other.grid.describe()}. "
-            "Resample one of them to the other's grid."
-        )
+def gathered(data: Any) -> Data:
+    """`data` as one container. A list of maps is fused."""
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Maps):
+        return Fusion(data)
+    require_instance("data", data, Data)
+    return data
 
 
 def _weights(names: list[str], given: Any) -> dict[str, float]:

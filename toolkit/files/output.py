@@ -18,19 +18,12 @@ from voxelzoo.models.checks import InputError
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.nc"
 
-_TABLES = (
-    "trace",
-    "comparison",
-    "network",
-    "dseg",
-    "profiles",
-    "hrf",
-    "categories",
-    "sources",
-    "sub-*_sources",
-    "sub-*_weights",
+_RESULTS = (
+    *(SUMMARY, "fit.nc", "fit-*.nc", "report.html", "trace.tsv", "comparison.tsv", "comparison.png"),
+    *("dseg.tsv", "*_dseg.*", "*_probseg.*", "profiles.tsv", "hrf.tsv", "categories.tsv"),
+    *("sources.tsv", "sub-*_sources.tsv", "sub-*_weights.tsv", "network.tsv", "source_maps*"),
 )
-_RESULTS = (SUMMARY, "fit.nc", "report.html", *(f"{name}.tsv" for name in _TABLES), "*_dseg.*", "*_probseg.*")
+"""Every file that a result may hold. None is replaced unasked."""
 
 
 def check_folder(folder: PathLike, overwrite: bool) -> None:

@@ -106,6 +106,20 @@ class Space(Record):
         return full
 
 
+def same_columns(first: Space, second: Space) -> bool:
+    """Whether one is only the columns of an array, and the other has as many locations."""
+    return first.n_locations == second.n_locations and PointGrid in (type(first.grid), type(second.grid))
+
+
+def require_same_grid(space: Space, name: str, other: Space, other_name: str) -> None:
+    """Refuse two spaces whose locations cannot be lined up."""
+    if not (same_columns(space, other) or space.grid.matches(other.grid)):
+        raise InputError(
+            f"{name} has {space.grid.describe()}, but {other_name} has {other.grid.describe()}. "
+            "Resample one of them to the other's grid."
+        )
+
+
 def _adjacent(cells: np.ndarray) -> np.ndarray:
     return KDTree(cells).query_pairs(1.01, output_type="ndarray")
 

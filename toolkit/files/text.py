@@ -54,7 +54,7 @@ def _decoded(raw: bytes, path: Path) -> str:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding)
-    except UnicodeError as error:
+    except UnicodeDecodeError as error:
         if encoding != "utf-8" or b"\0" in raw:
             raise InputError(f"{path}: this is not a text file, or it is cut off.") from error
         text, line = raw.decode(errors="replace"), raw.count(b"\n", 0, error.start) + 1

@@ -13,11 +13,10 @@ from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
 from voxelzoo.files.images import ImageFile, open_image
-from voxelzoo.files.spaces import Space
+from voxelzoo.files.spaces import Space, same_columns
 from voxelzoo.files.tables import column, has_column, numbers, read_table
 from voxelzoo.models import Atlas, Independent
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.parcellation.fusion import same_columns
 from voxelzoo.plots import label_table
 
 Legend = dict[int, tuple[str, str | None]]

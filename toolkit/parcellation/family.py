@@ -10,6 +10,7 @@ from torch import Tensor
 
 from voxelzoo import segmentation
 from voxelzoo.containers import Data, Maps
+from voxelzoo.containers.fusion import Fusion, datasets_of
 from voxelzoo.family import Family
 from voxelzoo.files.output import write_segmentation
 from voxelzoo.guides import ParcellationGuide
@@ -19,7 +20,6 @@ from voxelzoo.inference.parcellation.svi import PersistentSVI
 from voxelzoo.models import Gaussian, GaussianExponential, Multinomial, Parcellation, VonMisesFisher
 from voxelzoo.parcellation.description import cautions, describe
 from voxelzoo.parcellation.figures import figures
-from voxelzoo.parcellation.fusion import Fusion, datasets_of
 from voxelzoo.parcellation.matching import compare_labels
 from voxelzoo.parcellation.posterior import parcel_table, posterior
 from voxelzoo.parcellation.prepare import MapLayout, prepare

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from voxelzoo.containers import Maps
+from voxelzoo.containers.fusion import Fusion, datasets_of
 from voxelzoo.family import Layout, Prepared
-from voxelzoo.files.spaces import Space
+from voxelzoo.files.spaces import Space, require_same_grid, same_columns
 from voxelzoo.inference.starts import thin
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import Emission, Multinomial, Parcellation, VonMisesFisher
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import Lazy, recipes
 from voxelzoo.models.parcellation.data import Design, MapStudy, SubjectMaps
-from voxelzoo.parcellation.fusion import Fusion, datasets_of, require_same_grid, same_columns
 from voxelzoo.parcellation.geometry import situated
 from voxelzoo.results import Fit
 
@@ -60,7 +60,7 @@ def prepare(model: Parcellation, data: Maps | Fusion, earlier: Fit | None = None
     study = study.replace(
         subjects=subjects,
         probes=thin(seen, max(2000, 60 * model.n_parcels)),
-        members=[tuple(own) for own in pieces.values()],
+        blanks=[SubjectMaps(None, j, tuple(own)) for j, own in enumerate(pieces.values())],
     )
     names = [f"{name}: {each}" if len(conditions) > 1 else each for name, own in conditions for each in own]
     shapes: list = [(sum(len(designs[d].matrix) for d in own), space.n_locations) for own in pieces.values()]

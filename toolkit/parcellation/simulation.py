@@ -7,14 +7,13 @@ import numpy as np
 import torch
 import xarray as xr
 
-from voxelzoo.containers import Maps
+from voxelzoo.containers import Fusion, Maps
 from voxelzoo.files.spaces import Space
 from voxelzoo.labelled import array
 from voxelzoo.memory import require_memory
 from voxelzoo.models import RBM, Atlas, Emission, Independent, Multinomial, Parcellation, Potts
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.parcellation.data import Design, MapStudy, SubjectMaps
-from voxelzoo.parcellation.fusion import Fusion
 from voxelzoo.parcellation.geometry import situated
 from voxelzoo.parcellation.posterior import group_variables
 from voxelzoo.simulation import condition_names, draw, space_of, stacked

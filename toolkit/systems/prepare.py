@@ -72,7 +72,7 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
         deactivated=[own.deactivated for own in surveys],
         of_runs=isinstance(data, Runs),
     )
-    study = SystemsStudy(subjects, len(conditions), blanks)
+    study = SystemsStudy(subjects, len(conditions), blanks=blanks)
     return Prepared(model, study, layout, _notes(layout, surveys))
 
 

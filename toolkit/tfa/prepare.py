@@ -76,7 +76,7 @@ def prepare(model: TFA, data: Images, earlier: Fit | None = None) -> Prepared:
         subjects,
         hierarchical=len(fitted) > 1 if earlier is None else earlier.guide.template is not None,
         fitted=() if earlier is None else fitted,
-        blank=blank if isinstance(data.values, Lazy) else (),
+        blanks=blank if isinstance(data.values, Lazy) else (),
         example=workers().map(_typical_image, subjects[:1])[0] if earlier is None else None,
     )
     variances = [_variances(model, own, j) for own, j in zip(surveys, fitted, strict=True)]

@@ -62,8 +62,8 @@ def cross_validate(
 
     Returns:
         A row for each number, with the mean score `r2`, its `shortfall` from the best row, and the standard
-        error `shortfall_se` of that over the folds. Spare sources do little harm, so the score levels off. `chosen`
-        marks the fewest sources that come within 0.1% of the best score.
+        error `shortfall_se` of that over the folds. Spare sources do little harm, so the score levels off.
+        `chosen` marks the fewest sources that come within 0.1% of the best score.
     """
     require_instance("model", model, TFA)
     require_instance("images", images, Images)
