@@ -27,6 +27,7 @@ class Row(NamedTuple):
         target: The ratio of their seconds to ours that is wanted, or another aim, in words.
         peer: The module that `theirs` needs.
         data: The path in the data folder that both need.
+        rounds: How often the two sides take turns. Each one's median counts.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Row(NamedTuple):
     target: str = ""
     peer: str | None = None
     data: str | None = None
+    rounds: int = 1
 
 
 class Result(NamedTuple):
@@ -71,11 +73,12 @@ def cells(row: Row) -> list[str]:
     """Measure a row. Gives its work, our result, their name and result, the ratio and the target."""
     if row.data and not (DATA / row.data).exists():
         return [row.name, f"no data at {DATA / row.data}", row.against, "", "", row.target]
-    ours, theirs, ratio = _apart(row.ours), "", ""
-    if row.peer and not find_spec(row.peer):
-        theirs = "missing: not installed"
-    elif row.theirs:
-        other = _apart(row.theirs)
+    missing = bool(row.peer and not find_spec(row.peer))
+    sides = [row.ours] if missing or row.theirs is None else [row.ours, row.theirs]
+    turns = [[_apart(side) for side in sides] for _ in range(row.rounds)]
+    ours, *others = (sorted(results)[row.rounds // 2] for results in zip(*turns, strict=True))
+    theirs, ratio = "missing: not installed" * missing, ""
+    for other in others:
         theirs, ratio = str(other), f"{other.seconds / ours.seconds:.1f}"
     return [row.name, str(ours), row.against, theirs, ratio, row.target]
 

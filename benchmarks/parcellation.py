@@ -12,6 +12,7 @@ import voxelzoo as vz
 from benchmarks import parcellation_accuracy
 from benchmarks.harness import DATA, Row, timed
 from benchmarks.parcellation_accuracy import halves, mdtb
+from benchmarks.races import against_svi
 from voxelzoo.files.spaces import Space
 from voxelzoo.models import ConvolutionalRBM, Parcellation, Potts
 from voxelzoo.parcellation import held_out_error
@@ -46,8 +47,8 @@ def _their_iteration(n_parcels: int) -> tuple[float, str]:
     return timed(lambda: model.fit_em(iter=20, tol=np.nan), repeats=5)[0] / 20, ""
 
 
-def _our_labels(train: vz.Maps, seed: int) -> np.ndarray:
-    return vz.fit(Parcellation(10), train, seed=seed).posterior["label"].to_numpy()
+def _our_labels(train: vz.Maps, seed: int, restarts: int | None = None) -> np.ndarray:
+    return vz.fit(Parcellation(10), train, seed=seed, restarts=restarts).posterior["label"].to_numpy()
 
 
 def _their_labels(train: vz.Maps, seed: int) -> np.ndarray:
@@ -109,27 +110,8 @@ def _positive_phase(theirs: bool) -> tuple[float, str]:
     return seconds, f"mean top probability {torch.stack(beliefs).amax(2).mean():.4f}"
 
 
-def _race(rates: tuple[float, ...] = ()) -> tuple[float, str]:
-    """Seconds from a shared start to within 0.1% of the ELBO that EM reaches, at the best of some rates."""
-    model, train = Parcellation(10), halves()[0]
-    start = vz.fit(model, train, restarts=1, max_iter=0)
-    best = vz.fit(model, train, start=start, tol=1e-8)
-    fits = {
-        rate: vz.fit(model, train, "svi", start=start, learning_rate=rate, max_iter=120, tol=0)
-        for rate in rates
-    }
-    traces = {rate: fit.trace for rate, fit in (fits or {0.0: best}).items()}
-    reached = {
-        rate: trace["seconds"][near].iloc[0] - trace["seconds"][0]
-        for rate, trace in traces.items()
-        if (near := trace["elbo"] >= best.elbo - 1e-3 * abs(best.elbo)).any()
-    }
-    if not reached:
-        rate = max(fits, key=lambda rate: fits[rate].elbo)
-        short = 1 - fits[rate].elbo / best.elbo
-        return traces[rate]["seconds"].iloc[-1], f"still {short:.2%} short, at its best rate of {rate}"
-    rate = min(reached, key=reached.__getitem__)
-    return reached[rate], f"learning rate {rate}" if rates else ""
+def _half_of_mdtb() -> tuple[Parcellation, vz.Maps]:
+    return Parcellation(10), halves()[0]
 
 
 def _random_maps(
@@ -179,20 +161,21 @@ ROWS = [
             target,
             PEER,
             "mdtb",
+            rounds=3,
         )
         for k, target in ((10, "3"), (32, "5"))
     ),
     _beside("Whole parcellation of MDTB, against 20 starts", _whole_fit, _our_labels, _their_labels, "8"),
+    _beside(
+        "Whole parcellation of MDTB from one start, against 20",
+        _whole_fit,
+        partial(_our_labels, restarts=1),
+        _their_labels,
+        "8",
+    ),
     _beside("Potts Gibbs sweep, 12 chains", _gibbs, False, True, "50"),
     _beside("Convolutional RBM positive phase", _positive_phase, False, True, "80"),
-    Row(
-        "Parcellation to 0.1% of the best ELBO",
-        _race,
-        "tuned SVI",
-        partial(_race, (0.1, 0.2, 0.4)),
-        "30",
-        data="mdtb",
-    ),
+    against_svi("parcellation of MDTB", _half_of_mdtb, (0.02, 0.05, 0.1), 250, "mdtb"),
     *(
         Row(
             f"EM iteration, 10 subjects by 10,000 locations, and ten times the {what}",
@@ -200,6 +183,7 @@ ROWS = [
             "the larger",
             larger,
             "12 at most",
+            rounds=3,
         )
         for what, larger in {
             "subjects": partial(_scaled, 100, 10_000),

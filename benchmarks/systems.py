@@ -15,6 +15,7 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import voxelzoo as vz
 from benchmarks.harness import DATA, Row, timed
+from benchmarks.races import against_svi
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
 
 PLANTING = FunctionalSystems(profile_prior=(0.5, 0.5))
@@ -138,7 +139,8 @@ def _haxby() -> tuple[float, str]:
             others = table.drop(columns="house").max(axis=1)
             best = (table["house"] - others).idxmax()
             seconds.append(took)
-            houses.append(f"{table['house'][best]:.2f} ({others[best]:.2f})")
+            size = int((fit.posterior["label"] == best).sum())
+            houses.append(f"{table['house'][best]:.2f} ({others[best]:.2f}) in {size} voxels")
     return float(np.mean(seconds)), f"house (next category) {', '.join(houses)}"
 
 
@@ -148,16 +150,8 @@ def _iteration(**changes: int) -> tuple[float, str]:
     return float(fit.trace["seconds"].diff().median()), ""
 
 
-def _race(method: str, **options: float) -> tuple[float, str]:
-    """From one start, the time to close all but 0.1% of its gap to the best ELBO."""
-    model, (runs, _) = FunctionalSystems(f_test=1), vz.simulate(PLANTING, noise=2, **SMALL)
-    start = vz.fit(model, runs, restarts=1, max_iter=0)
-    best = vz.fit(model, runs, start=start).elbo
-    trace = vz.fit(model, runs, method, start=start, **options).trace
-    left = (best - trace["elbo"]) / (best - start.elbo)
-    if left.min() > 1e-3:
-        return trace["seconds"].iloc[-1], f"never there: {left.min():.1%} of the gap left"
-    return trace["seconds"][left <= 1e-3].iloc[0], f"{(left > 1e-3).sum()} iterations"
+def _small() -> tuple[FunctionalSystems, vz.Runs]:
+    return FunctionalSystems(f_test=1), vz.simulate(PLANTING, noise=2, **SMALL)[0]
 
 
 HALVES, ALTERNATE = (slice(6), slice(6, None)), (slice(0, None, 2), slice(1, None, 2))
@@ -193,26 +187,13 @@ ROWS = [
         "the same with diagonal covariances, on standardised profiles",
         partial(_gaussian_mixture, "diag"),
     ),
-    Row("Systems iteration, volumes", _iteration, "ten times as many", partial(_iteration, runs=20), "1"),
-    Row(
-        "Systems iteration, subjects",
-        _iteration,
-        "ten times as many",
-        partial(_iteration, subjects=40),
-        "at most 12",
+    *(
+        Row(f"Systems iteration, {what}", _iteration, "ten times as many", larger, target, rounds=3)
+        for what, larger, target in (
+            ("volumes", partial(_iteration, runs=20), "1"),
+            ("subjects", partial(_iteration, subjects=40), "12 at most"),
+            ("locations", partial(_iteration, locations=8000), "12 at most"),
+        )
     ),
-    Row(
-        "Systems iteration, locations",
-        _iteration,
-        "ten times as many",
-        partial(_iteration, locations=8000),
-        "at most 12",
-    ),
-    Row(
-        "Systems to 0.1% of the best ELBO",
-        partial(_race, "closed-form"),
-        "SVI",
-        partial(_race, "svi", learning_rate=0.1, max_iter=300),
-        "30",
-    ),
+    against_svi("planted systems", _small, (0.05, 0.1, 0.2), 300),
 ]

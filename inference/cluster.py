@@ -140,6 +140,10 @@ class _RemoteSubjects(Subjects):
     def lazily(self, function: Callable[..., T], *states: Sequence) -> Sequence[T]:
         return Lazy.map(partial(self._one, function, states), range(len(self)))
 
+    def pooled(self, function: Callable[[Sequence], T]) -> T:
+        tasks = [self.cluster.submit(Subjects.pooled, share, function) for share in self.shares]
+        return reduce(add, self.cluster.results(tasks))
+
     def seeded_sweep(self, step: Callable, before: Sequence, seed: int) -> tuple[Sequence, Any]:
         submit = self.cluster.submit
         sent = submit(_first, step)  # once for all workers

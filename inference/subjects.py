@@ -56,6 +56,10 @@ class Subjects(Generic[R]):
         """Like `gather` for large results, each of which is computed when it is asked for."""
         return Lazy.map(function, self._reduced, *states)
 
+    def pooled(self, function: Callable[[Sequence[R]], T]) -> T:
+        """The sum of statistics that `function` gives for many subjects at once. It may not be random."""
+        return function(self._reduced)
+
     def sweep(self, step: Callable[[R, Any], tuple[T, Any]], before: Sequence) -> tuple[Sequence[T], Any]:
         """Run `step` on each subject and its local state. Gives the new states and the summed statistics.
 

@@ -3,9 +3,10 @@
 Responsibilities are never kept: they follow from the parameters, and are recomputed when asked for.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import field
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import iadd
 from typing import Any, NamedTuple, TypeVar
 
 from pyro.distributions import constraints
@@ -129,14 +130,6 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
 
     @staticmethod
     def local_step(shared: Any, subject: ReducedMaps, local: Any) -> tuple[Any, LabelStatistics]:
-        (dataset, features), *others = subject.features.items()
-        evidence, weight = shared.sources[dataset]
-        if not others and isinstance(evidence, Linear) and can_fuse(features):
-            name, coefficients = evidence.of(subject.number)
-            responsibility, elbo, total = fused_pass(shared.log2_prior, weight * coefficients, features)
-            return None, LabelStatistics(
-                elbo, subject.size, responsibility, Tally({f"{dataset}:{name}": total})
-            )
         log_likelihood, summarise = observe(shared.sources, subject)
         responsibility, elbo = softmax_evidence(shared.log2_prior, log_likelihood)
         own = responsibility.to(shared.log2_prior.dtype)
@@ -159,7 +152,11 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
     def sweep(
         self, step: LocalStep, model: Parcellation, guide: ParcellationGuide, before: Sequence | None = None
     ) -> ParcellationState:
-        return ParcellationState(**super().sweep(step, model, guide, before).contents())
+        if step is not ParcellationEngine.local_step:
+            return ParcellationState(**super().sweep(step, model, guide, before).contents())
+        total = self.subjects.pooled(partial(_expectation, self.share(model, guide)))
+        elbo = total.elbo + self.group_elbo(model, guide)
+        return ParcellationState(model, guide.replace(subjects=()), [None] * len(self.subjects), total, elbo)
 
     def step(self, state: Any) -> ParcellationState:
         """Nesterov's momentum on EM's iterates. A pass that loses is dropped, and the momentum with it."""
@@ -210,6 +207,29 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
         return float(model.arrangement.log_penalty())
 
 
+def _expectation(shared: Shared, subjects: Sequence[ReducedMaps]) -> LabelStatistics:
+    """The E-step of many subjects. It leaves no local state, so those that are alike can share a pass."""
+    return reduce(iadd, _expectations(shared, subjects))
+
+
+def _expectations(shared: Shared, subjects: Sequence[ReducedMaps]) -> Iterator[LabelStatistics]:
+    alike: dict[tuple[int, str], list[ReducedMaps]] = {}
+    for subject in subjects:
+        (dataset, features), *others = subject.features.items()
+        evidence = shared.sources[dataset].evidence
+        if not others and isinstance(evidence, Linear) and can_fuse(features):
+            alike.setdefault((dataset, evidence.of(subject.number)[0]), []).append(subject)
+        else:
+            yield ParcellationEngine.local_step(shared, subject, None)[1]
+    for (dataset, name), group in alike.items():
+        linear, weight = shared.sources[dataset]
+        assert isinstance(linear, Linear)
+        coefficients, each = weight * linear.of(group[0].number)[1], [own.features[dataset] for own in group]
+        responsibility, elbo, total = fused_pass(shared.log2_prior, coefficients, each)
+        size = sum(own.size for own in group)
+        yield LabelStatistics(elbo, size, responsibility, Tally({f"{dataset}:{name}": total}))
+
+
 def _ahead(momentum: float, now: P, before: P) -> P:
     """The part a little further along the way that it has just come, within its constraints."""
     changes, earlier = {}, before.parameters()
@@ -226,7 +246,7 @@ def _ahead(momentum: float, now: P, before: P) -> P:
             changes[name] = moved.maximum(value / 2)
         elif constraint is constraints.simplex:
             moved = moved.clamp_(min=value / 2).mT
-            changes[name] = moved.div_(moved.sum(-2, keepdim=True)).mT
+            changes[name] = moved.mul_(moved.sum(-2, keepdim=True).reciprocal_()).mT
     return now.replace(**changes)
 
 

@@ -90,10 +90,10 @@ def deletions(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
 
 
 def tidying(total: SystemStatistics) -> Iterator[Proposal]:
-    """Only drop the empty systems and put the others in order, if there is need."""
-    tidy = _tidied(total, _identity(total))
-    if not torch.equal(tidy.total.members, total.members):
-        yield tidy
+    """Only drop the empty systems and put the others in order. Near ties are not worth a trial."""
+    members = total.members
+    if (members < _EMPTY).any() or (members > 2 * members.cummin(0).values).any():
+        yield _tidied(total, _identity(total))
 
 
 def splits(total: SystemStatistics, scatter: Tensor, max_systems: int) -> Iterator[Proposal]:

@@ -15,10 +15,15 @@ from torch import Tensor
 MAX_CONCENTRATION = 1e7
 """Where a fitted κ stops, since data with no spread would send it to infinity."""
 
+_TINY = 1e-280
+
 
 def log_scaled_normaliser(concentration: Tensor, dimension: int) -> Tensor:
     """log C_M(κ) + κ, the log density at the mean direction. Differentiable in κ."""
-    return _LogScaledNormaliser.apply(concentration, dimension)
+    if concentration.requires_grad:
+        return _LogScaledNormaliser.apply(concentration, dimension)
+    bessel = _log_scaled_bessel(dimension / 2 - 1, _array(concentration))
+    return _like(-dimension / 2 * math.log(2 * math.pi) - bessel, concentration)
 
 
 def mean_resultant(concentration: Tensor, dimension: int) -> Tensor:
@@ -33,8 +38,8 @@ def solve_concentration(resultant: Tensor, dimension: int) -> Tensor:
     for _ in range(20):
         current = _resultant(kappa, dimension)
         step = (target - current) / _resultant_slope(kappa, current, dimension)
-        kappa = np.clip(kappa + step, kappa / 2, kappa * 2)
-        if (np.abs(step) < 1e-6 * kappa).all():  # the error is the square of the last step
+        kappa = np.minimum(np.maximum(kappa + step, kappa / 2), kappa * 2)
+        if (abs(step) < 1e-4 * kappa).all():  # the error is the square of the last step
             break
     return _like(kappa, resultant)
 
@@ -44,8 +49,7 @@ class _LogScaledNormaliser(torch.autograd.Function):
     def forward(ctx: Any, concentration: Tensor, dimension: int) -> Tensor:
         ctx.save_for_backward(concentration)
         ctx.dimension = dimension
-        bessel = _log_scaled_bessel(dimension / 2 - 1, _array(concentration))
-        return _like(-dimension / 2 * math.log(2 * math.pi) - bessel, concentration)
+        return log_scaled_normaliser(concentration.detach(), dimension)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
@@ -69,6 +73,8 @@ class _MeanResultant(torch.autograd.Function):
 
 def _resultant(kappa: np.ndarray, dimension: int) -> np.ndarray:
     order = dimension / 2
+    if (above := special.ive(order, kappa)).min(initial=1) > _TINY:
+        return above / special.ive(order - 1, kappa)
     return kappa * np.exp(_log_scaled_bessel(order, kappa) - _log_scaled_bessel(order - 1, kappa))
 
 
@@ -83,9 +89,11 @@ def _log_scaled_bessel(order: float, kappa: np.ndarray) -> np.ndarray:
     """log(I(κ) exp(−κ) / κ^order), which is finite for every κ ≥ 0."""
     flat = kappa.reshape(-1)
     scaled = special.ive(order, flat)
+    if scaled.min(initial=1) > _TINY:
+        return (np.log(scaled) - special.xlogy(order, flat)).reshape(kappa.shape)
     with np.errstate(divide="ignore", invalid="ignore"):
         result = np.log(scaled) - special.xlogy(order, flat)
-    if (underflow := scaled < 1e-280).any():
+    if (underflow := scaled <= _TINY).any():
         distinct, position = np.unique(flat[underflow], return_inverse=True)
         result[underflow] = _log_series(order, distinct)[position]
     if (beyond := flat > 1e9).any():  # SciPy gives NaN; the leading terms of the expansion are enough

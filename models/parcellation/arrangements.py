@@ -101,7 +101,8 @@ class Independent(Arrangement):
         """The log density of the pseudocount's Dirichlet prior, relative to its peak."""
         probability = self.probability
         n_parcels = probability.shape[-1]
-        return (probability * n_parcels).log().sum() * (self.pseudocount / n_parcels)
+        by_location = probability.T.log2().sum(0) + n_parcels * math.log2(n_parcels)
+        return by_location.sum() * (math.log(2) * self.pseudocount / n_parcels)
 
     def atlas(self) -> Tensor:
         return self.probability.expand(self.n_locations or -1, -1) if self.shared else self.probability
@@ -114,7 +115,7 @@ class Independent(Arrangement):
         """The M-step from responsibilities summed over subjects: π ∝ Σ q + pseudocount/K."""
         count = self.pool(total)
         count = count + self.pseudocount / len(count)
-        return self.replace(probability=count.div_(count.sum(0)).T)
+        return self.replace(probability=count.mul_(count.sum(0).reciprocal_()).T)
 
 
 class Symmetric(Independent):

@@ -53,6 +53,17 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
+@intrinsic
+def floats_at(_: Any, address: Any) -> Any:
+    """A pointer to the values at an address. Unlike a list of arrays, addresses cost nothing to pass."""
+    pointer = types.CPointer(types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(types.intp), emit
+
+
 def _operation(signature: Any, emit: Callable) -> Any:
     """An intrinsic of one or two arguments, given the function that emits its instructions."""
     result = signature, lambda context, builder, _, arguments: emit(builder, *arguments)

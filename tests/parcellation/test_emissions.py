@@ -122,16 +122,16 @@ def test_labels_depend_on_neither_units_nor_the_order_of_subjects(emission):
         np.testing.assert_array_equal(labels, usual)
 
 
-@pytest.mark.parametrize(("n_parcels", "n_locations", "threads"), [(1, 5, 1), (7, 700, 1), (33, 20_000, 2)])
+@pytest.mark.parametrize(("n_parcels", "n_locations", "threads"), [(1, 5, 1), (7, 700, 1), (33, 60_000, 2)])
 def test_the_compiled_pass_equals_the_one_in_torch(n_parcels, n_locations, threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     random = np.random.default_rng(0)
     prior, coefficients, features = (
         torch.tensor(random.normal(0, 3, shape))
-        for shape in ((n_parcels, n_locations), (n_parcels, 4), (4, n_locations))
+        for shape in ((n_parcels, n_locations), (n_parcels, 4), (2, 4, n_locations))
     )
-    responsibility, elbo, total = fused_pass(prior.float(), coefficients, features.float())
-    wanted, wanted_elbo = softmax_evidence(prior, coefficients @ features)
-    np.testing.assert_allclose(responsibility, wanted, atol=2e-5)
-    np.testing.assert_allclose(total, wanted @ features.T, rtol=1e-4, atol=1e-3)
-    assert elbo == pytest.approx(wanted_elbo, rel=1e-6)
+    responsibility, elbo, total = fused_pass(prior.float(), coefficients, list(features.float()))
+    each, elbos = zip(*(softmax_evidence(prior, coefficients @ own) for own in features), strict=True)
+    np.testing.assert_allclose(responsibility, sum(each), atol=2e-5)
+    np.testing.assert_allclose(total, (torch.stack(each) @ features.mT).sum(0), rtol=1e-4, atol=1e-3)
+    assert elbo == pytest.approx(sum(elbos), rel=1e-6)

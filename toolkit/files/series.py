@@ -60,7 +60,7 @@ class StoredSeries(Stored):
     def read(self) -> np.ndarray:
         values, row = np.empty(self.shape, np.float32), 0
         for block in self.series.blocks():
-            values[row : (row := row + len(block))] = block[:, self.index]
+            values[row : (row := row + len(block))] = block.take(self.index, 1)
         if self.outside is not None:
             values[:, self.outside] = np.nan
         return values

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from nilearn.signal import create_cosine_drift
 from scipy import sparse
-from scipy.linalg import orth, toeplitz
+from scipy.linalg import toeplitz
 
 _INSTANT = 1e-4
 """An event that lasts fewer seconds is an impulse."""
@@ -86,7 +86,7 @@ def shared_noise(values: np.ndarray, regressors: np.ndarray, at_most: int) -> np
 
     A pattern counts if it has twice the variance that it would have if what is left were independent noise.
     """
-    values, basis = values / np.linalg.norm(values, axis=0), orth(regressors)
+    values, basis = values / np.linalg.norm(values, axis=0), orthonormal(regressors)
     residual, freedom = values - basis @ (basis.T @ values), len(values) - basis.shape[1]
     variance, loading = (leading[..., ::-1] for leading in np.linalg.eigh(residual @ residual.T))
     n_patterns = 0
@@ -107,14 +107,15 @@ def autocorrelation(values: np.ndarray, regressors: np.ndarray, order: int, weig
     lag-i matrix, E[rᵀ D_j r] = Σ_i tr(R D_j R D_i) γ_i, which is solved for the autocovariances γ.
     """
     n_times, white = len(values), np.eye(order + 1)[0]
-    basis = orth(regressors / np.linalg.norm(regressors, axis=0).clip(min=1e-300), 1e-7)
+    basis = orthonormal(regressors)
     n_lags = min(order + 3, (n_times - basis.shape[1]) // 5)  # later lags leak into the earlier ones
     if not 0 < order < n_lags or not len(weight):
         return white
     residual = values - basis @ (basis.T @ values)
     shifts = [sparse.eye_array(n_times, k=lag, format="csr") for lag in range(n_lags)]
     shifts[1:] = [shift + shift.T for shift in shifts[1:]]
-    lagged = np.array([np.einsum("tl,tl->l", residual, shift @ residual) for shift in shifts])
+    lagged = np.array([np.einsum("tl,tl->l", residual[i:], residual[: n_times - i]) for i in range(n_lags)])
+    lagged[1:] *= 2
     moved = np.array([shift @ basis for shift in shifts])
     within = basis.T @ moved
     traces = np.diag([shift.nnz for shift in shifts]) - 2 * np.einsum("itb,jtb->ij", moved, moved)

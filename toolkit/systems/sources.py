@@ -156,7 +156,7 @@ class RunSource(Source):
     ) -> np.ndarray:
         return np.concatenate(
             [
-                _whitened(_scaled(run.values[:, locations], own.raw), own)
+                _whitened(_scaled(run.values.take(locations, 1), own.raw), own)
                 for run, own in zip(item, treatment, strict=True)
             ]
         )
@@ -191,9 +191,10 @@ class RunSource(Source):
     ) -> tuple[Products, RunTreatment, np.ndarray]:
         good = np.isfinite(values).all(0) & usable([values])
         some = np.flatnonzero(good)[:: good.sum() // 1000 + 1]
-        baseline = values[:, some].mean(0, dtype=np.float64)
+        sample = values.take(some, 1)
+        baseline = sample.mean(0, dtype=np.float64)
         # A run that still has its baseline has one far larger than its fluctuations.
-        raw = bool(baseline.sum() > 5 * values[:, some].std(0, dtype=np.float64).sum())
+        raw = bool(baseline.sum() > 5 * sample.std(0, dtype=np.float64).sum())
         values = np.where(good, values, 1)
         good &= not raw or values.mean(0) > 0
         values[:, ~good] = 1
@@ -204,7 +205,7 @@ class RunSource(Source):
             explaining.pop()
         weight = baseline.clip(min=0) if raw else np.ones(len(some))  # so that air counts for little
         correlation = design.autocorrelation(
-            values[:, some], np.hstack(explaining), self.layer.ar_order, weight
+            values.take(some, 1), np.hstack(explaining), self.layer.ar_order, weight
         )
         treatment, whiten = RunTreatment(raw, correlation), design.whitener(correlation, len(terms))
         regressors = (whiten @ regressors.reshape(len(terms), -1)).reshape(regressors.shape)
