@@ -63,6 +63,12 @@ def test_the_workers_read_the_files(client, maps, tmp_path, monkeypatch):
     assert vz.load(tmp_path / "out" / "fit.nc").elbo == pytest.approx(alone.elbo, rel=1e-5)
 
 
+def test_a_fit_can_be_saved_while_a_client_is_connected(client, maps, tmp_path):
+    fit = vz.fit(Parcellation(3), maps, **SHORT)
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "fit.nc")["profile"], fit.posterior["profile"])
+
+
 def test_a_workers_message_comes_back(client):
     with Cluster(client).in_charge(), pytest.raises(vz.InputError, match="Subject 02"):
         vz.Maps([np.eye(3), np.zeros((3, 3))])

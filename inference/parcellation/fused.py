@@ -15,8 +15,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from voxelzoo.models.parcellation.lanes import WIDTH, floats_at
-from voxelzoo.models.parcellation.scans import LOG2_E, compiled, exp2
+from voxelzoo.models.parcellation.lanes import WIDTH, floats_at, larger, load, powers_of_two, spread, store
+from voxelzoo.models.parcellation.scans import LOG2_E, compiled
 
 _BLOCK = 768
 _SPANS = 64
@@ -104,50 +104,61 @@ def _span(
 ) -> None:
     """Fill in the last three arguments for one span, whose blocks have `size` locations."""
     (n_parcels, n_features), n_locations = coefficients.shape, prior.shape[1]
+    block, summed = np.empty((n_features, size), np.float32), np.empty_like(coefficients)
+    weight, peak = np.empty((n_parcels, size), np.float32), np.empty(size, np.float32)
+    own_prior, both, scale = np.empty_like(weight), np.empty_like(weight), np.empty_like(peak)
     for first in range(index * size, n_locations, len(total) * size):
         width = min(size, n_locations - first)
-        block, weight = np.empty((n_features, width), np.float32), np.empty((n_parcels, width), np.float32)
-        responsibility[:, first : first + width] = 0
+        block[:], own_prior[:], both[:] = 0, 0, 0  # past the last location, features of 0 add nothing
+        _copy(prior, first, own_prior, 0, width)
         for address in addresses:
-            features = numba.carray(floats_at(address), (n_features, n_locations))
-            for feature in range(n_features):
-                row, copy = features[feature, first:], block[feature]
-                for i in range(width):
-                    copy[i] = row[i]
+            _copy(numba.carray(floats_at(address), (n_features, n_locations)), first, block, 0, width)
             np.dot(coefficients, block, weight)
-            log2_normaliser[index] += _softmax(weight, prior, responsibility, first)
-            summed = np.dot(weight, block.T)
-            for k in range(n_parcels):
-                for feature in range(n_features):
-                    total[index, k, feature] += summed[k, feature]
+            _softmax(weight, own_prior, both, peak, scale)
+            log2_normaliser[index] += _log2_sum(peak[:width], scale[:width])
+            total[index] += np.dot(weight, block.T, summed)
+        _copy(both, 0, responsibility, first, width)
+
+
+@compiled(inline="always")
+def _copy(source: np.ndarray, first: int, target: np.ndarray, place: int, width: int) -> None:
+    for row in range(len(source)):
+        old, new = source[row, first:], target[row, place:]
+        for i in range(width):
+            new[i] = old[i]
 
 
 @compiled()
-def _softmax(weight: np.ndarray, prior: np.ndarray, responsibility: np.ndarray, first: int) -> float:
-    """Turn a block's log likelihoods into responsibilities, and add those to `responsibility`."""
-    n_parcels, width = weight.shape
-    peak, total = np.full(width, np.float32(-1e38)), np.zeros(width, np.float32)
-    for k in range(n_parcels):
-        row, own = weight[k], prior[k, first:]
-        for i in range(width):
-            row[i] += own[i]
-            peak[i] = max(peak[i], row[i])
-    for k in range(n_parcels):
-        row = weight[k]
-        for i in range(width):
-            row[i] = exp2(row[i] - peak[i])
-            total[i] += row[i]
-    log2_normaliser = 0.0
-    for run in range(0, width, 64):  # each total is from 1 to K, so 64 of them can share one logarithm
-        product, totals, peaks = 1.0, total[run : run + 64], peak[run : run + 64]
-        for i in range(len(totals)):
-            product *= totals[i]
-            log2_normaliser += peaks[i]
-            totals[i] = np.float32(1) / totals[i]
-        log2_normaliser += np.log2(product)
-    for k in range(n_parcels):
-        row, out = weight[k], responsibility[k, first:]
-        for i in range(width):
-            row[i] *= total[i]
-            out[i] += row[i]
-    return log2_normaliser
+def _softmax(
+    weight: np.ndarray, prior: np.ndarray, both: np.ndarray, peak: np.ndarray, scale: np.ndarray
+) -> None:
+    """Turn log likelihoods into responsibilities, and add those to `both`. A normaliser is scale · 2^peak."""
+    size = weight.shape[1]
+    for i in range(0, size, WIDTH):
+        highest, total = spread(-1e38), spread(0.0)
+        for place in range(i, weight.size, size):
+            highest = larger(highest, load(weight, place) + load(prior, place))
+        for place in range(i, weight.size, size):
+            own = powers_of_two(load(weight, place) + load(prior, place) - highest)
+            store(weight, place, own)
+            total = total + own
+        inverse = spread(1.0) / total
+        for place in range(i, weight.size, size):
+            own = load(weight, place) * inverse
+            store(weight, place, own)
+            store(both, place, load(both, place) + own)
+        store(peak, i, highest)
+        store(scale, i, total)
+
+
+@compiled()
+def _log2_sum(peak: np.ndarray, scale: np.ndarray) -> float:
+    """Each scale is from 1 to K, so 64 of them can share one logarithm."""
+    result = 0.0
+    for run in range(0, len(peak), 64):
+        product, scales, peaks = 1.0, scale[run : run + 64], peak[run : run + 64]
+        for i in range(len(scales)):
+            product *= scales[i]
+            result += peaks[i]
+        result += np.log2(product)
+    return result

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
+_FUSE = ["contract"]
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
 
@@ -98,7 +99,9 @@ def _exp2(builder: Any, lanes: Any) -> Any:
     rest, series = builder.fsub(x, builder.sitofp(whole, _FLOATS)), _FLOATS(0.0)
     for power in range(6, -1, -1):
         term = _FLOATS(math.log(2) ** power / math.factorial(power))
-        series = builder.fadd(builder.fmul(series, rest), term) if power < 6 else term
+        series = (
+            builder.fadd(builder.fmul(series, rest, flags=_FUSE), term, flags=_FUSE) if power < 6 else term
+        )
     bits = builder.shl(builder.add(whole, _INTEGERS(127)), _INTEGERS(23))
     return builder.fmul(series, builder.bitcast(bits, _FLOATS))
 

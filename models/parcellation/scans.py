@@ -39,19 +39,6 @@ def compiled(**options: Any) -> Callable[[Callable], Any]:
     return decorate
 
 
-@compiled(inline="always")
-def exp2(exponent: Any) -> Any:
-    """2^x in float32 for x ≤ 0, and at least 2^−70. Unlike the C library's, it vectorises."""
-    x = max(exponent, np.float32(-70))
-    whole = np.rint(x)
-    r = (x - whole) * np.float32(1 / LOG2_E)
-    series = np.float32(1 / 24) + r * (np.float32(1 / 120) + r * np.float32(1 / 720))
-    series = np.float32(1) + r * (
-        np.float32(1) + r * (np.float32(1 / 2) + r * (np.float32(1 / 6) + r * series))
-    )
-    return series * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
-
-
 @compiled()
 def gibbs_scan(
     starts: np.ndarray,
