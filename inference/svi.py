@@ -69,6 +69,8 @@ class StochasticVI(Engine[Descent]):
         require_positive("learning_rate", learning_rate)
         require_count("particles", particles)
         self.exact, self.learning_rate, self.particles = exact, learning_rate, particles
+        # The first optimiser imports much of torch, which is no part of the first step's time.
+        torch.optim.Adam([torch.zeros(1, requires_grad=True)]).step()
 
     def objective(self, model: Any, guide: Any) -> tuple[Callable, Callable, Any]:
         """The model, guide and loss for `pyro.infer.SVI`."""

@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, hsv_to_rgb, to_hex, to_rgba_array
 from matplotlib.figure import Figure
@@ -47,21 +48,20 @@ def new_figure(height: float) -> Figure:
 
 
 def trace_figure(fit: Fit) -> Figure:
-    """The ELBO of every start, and its distance from the final value on a log scale."""
+    """The ELBO of every start, and its distance from the highest on a log scale."""
     figure = new_figure(3.2)
     level, gap = figure.subplots(1, 2)
+    best = max(elbo for attempt in fit.attempts for elbo in attempt.elbos)
     for restart, attempt in enumerate(fit.attempts):
         kept = restart == fit.kept
         colour, label = ("C0", "kept start") if kept else ("0.75", None)
         level.plot(
             attempt.elbos, ".-" if fit.iterations < 30 else "-", color=colour, label=label, zorder=2 + kept
         )
-        distance = fit.elbo - np.array(attempt.elbos)
-        gap.plot(np.where(distance > 0, distance, np.nan), color=colour, zorder=2 + kept)
+        gap.plot(best - np.array(attempt.elbos), color=colour, zorder=2 + kept)
     level.set(xlabel="Iteration", ylabel="ELBO (nats)")
     level.legend(frameon=False)
-    gap.set(xlabel="Iteration", ylabel="Nats below the final ELBO")
-    gap.set_yscale("symlog", linthresh=1)
+    _as_gap(gap, "Iteration")
     for axes in (level, gap):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.spines[["top", "right"]].set_visible(False)
@@ -79,8 +79,8 @@ def race_figure(groups: Sequence[Mapping[str, pd.DataFrame]]) -> Figure:
             gap.plot(trace["seconds"], best - trace["elbo"], **style)
         level.set(xlabel="Seconds", xscale="log", ylabel="ELBO (nats)")
         level.legend(frameon=False, fontsize=8)
-        gap.set(xlabel="Seconds", xscale="log", ylabel="Nats below the best")
-        gap.set_yscale("symlog", linthresh=1)
+        gap.set_xscale("log")
+        _as_gap(gap, "Seconds")
         for axes in (level, gap):
             axes.spines[["top", "right"]].set_visible(False)
     return figure
@@ -138,6 +138,11 @@ def value_figure(
         shrink=min(1, 3 / figure.get_figheight()),
     )
     return figure
+
+
+def _as_gap(axes: Axes, along: str) -> None:
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set(xlabel=along, ylabel="Nats below the best", ylim=(-0.2, 2 * max(axes.dataLim.ymax, 1)))
 
 
 def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:

@@ -49,13 +49,13 @@ fit.posterior
 #
 # A variant is the same model with another part. The Gaussian emission cares how strong a response is, not
 # only about its direction. The Potts arrangement adds $\theta$ to the log probability for each pair of
-# neighbours that agree.
+# neighbours that agree. An atlas of six subjects is noisy itself, so we let it smooth that too.
 
 # %%
 fits = {
     "independent, vMF": fit,
     "independent, Gaussian": vz.fit(Parcellation(5, emission=Gaussian()), maps),
-    "Potts, vMF": vz.fit(Parcellation(5, arrangement=Potts()), maps),
+    "Potts, vMF": vz.fit(Parcellation(5, arrangement=Potts(smoothing=2)), maps),
 }
 
 # %% [markdown]
@@ -65,7 +65,7 @@ fits = {
 
 # %%
 true = truth["label"].to_numpy()
-figure, panels = plt.subplots(1, 4, figsize=(11, 3.2), layout="constrained")
+figure, panels = plt.subplots(1, 4, figsize=(11, 3.5), layout="constrained")
 labels = {"truth": true} | {name: each.posterior["label"].to_numpy() for name, each in fits.items()}
 for panel, (name, found) in zip(panels, labels.items(), strict=True):
     colour = np.array([np.bincount(true[found == k], minlength=1).argmax() for k in range(6)])

@@ -35,7 +35,7 @@ maps, truth = vz.simulate(model, subjects=2 if QUICK else 5, locations=150 if QU
 # ## A race from the same start
 
 # %%
-methods = {"closed-form": {}, "svi": {"max_iter": 20 if QUICK else 1500}}
+methods = {"closed-form": {"tol": 1e-9}, "svi": {"max_iter": 20 if QUICK else 1500}}
 race = vz.compare({"parcels": model}, maps, methods, held_out=False)
 print(race)
 race.plot()

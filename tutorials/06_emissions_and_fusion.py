@@ -26,7 +26,7 @@ SIDE = 10 if QUICK else 36
 def show(labels, truth):
     """The first subject of each set of labels, with the agreement of all its subjects."""
     figure, row = pyplot.subplots(
-        1, len(labels) + 1, figsize=(2.2 * len(labels) + 2.2, 2.7), layout="constrained"
+        1, len(labels) + 1, figsize=(2.2 * len(labels) + 2.2, 2.9), layout="constrained"
     )
     titled = {f"{name}\nARI {compare_labels(own, truth)['ari']:.2f}": own for name, own in labels.items()}
     for axes, (title, own) in zip(row, {"Truth": truth, **titled}.items(), strict=True):

@@ -1,5 +1,7 @@
 # %% [markdown]
-# # Three gradients of one bound: how much does the noise in a gradient cost?
+# # Topographic factor analysis
+#
+# **How do three kinds of gradient compare, and what is the network between the sources?**
 #
 # Topographic factor analysis writes each brain image as a weighted sum of $K$ blobs:
 #
@@ -118,7 +120,6 @@ plt.show()
 
 # %%
 long_run = {"init": "k-means", "max_iter": 5 if QUICK else 600, "tol": 0}
-vz.fit(TFA(6), images, "svi", max_iter=1, tol=0)  # loads Adam, so that the race does not count that
 fits = {
     "bbvi": vz.fit(TFA(6), images, "bbvi", **long_run),
     "svi": vz.fit(TFA(6), images, "svi", **long_run),

@@ -68,7 +68,7 @@ def _network_figure(fit: Fit, views: Views, colours: list[str], correlation: np.
     axes = bottom.subplots()
     image = axes.imshow(between, "RdBu_r", scale, extent=(0.5, n_sources + 0.5, n_sources + 0.5, 0.5))
     mean = "" if fit.guide.template is None else ", mean of subjects"
-    bottom.colorbar(image, label=f"Correlation of weights{mean}")
+    bottom.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=f"Correlation of weights{mean}")
     axes.set(xlabel="Source", ylabel="Source")
     axes.locator_params(integer=True)
     if not above:
