@@ -141,7 +141,8 @@ class _RemoteSubjects(Subjects):
         return Lazy.map(partial(self._one, function, states), range(len(self)))
 
     def pooled(self, function: Callable[[Sequence], T]) -> T:
-        tasks = [self.cluster.submit(Subjects.pooled, share, function) for share in self.shares]
+        sent = self.cluster.submit(_first, function)  # once for all workers
+        tasks = [self.cluster.submit(Subjects.pooled, share, sent) for share in self.shares]
         return reduce(add, self.cluster.results(tasks))
 
     def seeded_sweep(self, step: Callable, before: Sequence, seed: int) -> tuple[Sequence, Any]:

@@ -86,3 +86,12 @@ def test_an_atlas_that_does_not_suit_gets_a_message(file, capsys):
         vz.read_atlas(nib.Nifti1Image(LABELS / 2, COARSE))
     assert main(["parcellate", str(file), "--atlas", str(file), "-k", "5"]) == 2
     assert "has 3 parcels" in capsys.readouterr().err
+
+
+def test_a_label_table_without_names_is_not_misread(tmp_path):
+    atlas = np.arange(1, 3, dtype=np.int16).reshape(2, 1, 1)
+    (table := tmp_path / "table.tsv").write_text("index\tname\tcolor\n1\t\t#ff0000\n2\tb\t#00ff00\n")
+    assert vz.read_atlas(atlas, table).names == ["parcel 1", "b"]
+    table.write_text("index\tcolor\n1\t#ff0000\n2\t#00ff00\n")
+    with pytest.raises(vz.InputError, match="needs an index and a name"):
+        vz.read_atlas(atlas, table)

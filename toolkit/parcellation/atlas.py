@@ -98,10 +98,11 @@ def read_atlas(file: Any, table: Any = None, confidence: float = 0.9) -> AtlasFi
         index = sorted(legend.keys() - {0})
     elif labels is None and len(legend) == len(index):
         index = sorted(legend)
-    entries = [legend.get(label, (f"parcel {label}", None)) for label in index]
+    entries = [legend.get(label, ("", None)) for label in index]
+    names = [name or f"parcel {label}" for label, (name, _) in zip(index, entries, strict=True)]
     defaults = label_table("parcel", len(entries))["color"]
     colours = [colour or default for (_, colour), default in zip(entries, defaults, strict=True)]
-    return AtlasFile(image, labels, confidence, [name for name, _ in entries], colours)
+    return AtlasFile(image, labels, confidence, names, colours)
 
 
 def _softened(member: np.ndarray, confidence: float, points: np.ndarray | None) -> np.ndarray:
@@ -196,7 +197,7 @@ def _looked_up(table: pd.DataFrame) -> Legend:
     values = cells.apply(pd.to_numeric, errors="coerce")
     cells, values = cells[values[0].notna()], values[values[0].notna()]
     text = [position for position in cells.columns[1:] if values[position].isna().any()]
-    if not text:
+    if not text or cells[text[0]].astype(str).str.startswith("#").all():
         raise InputError(f"{table.attrs['source']}: a label table needs an index and a name in each row.")
     rgb = values.drop(columns=[0, *text]).to_numpy(float)[:, :3]
     rgb = (rgb / (255 if rgb.max(initial=0) > 2 else 1)).clip(0, 1)
