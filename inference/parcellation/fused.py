@@ -7,18 +7,17 @@ from one subject to the next. Done in torch, the softmax between the two costs m
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 
 import numba
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from voxelzoo.inference.parcellation.products import TILE, add_products, multiply
 from voxelzoo.models.parcellation.lanes import WIDTH, floats_at, larger, load, powers_of_two, spread, store
 from voxelzoo.models.parcellation.scans import LOG2_E, compiled
 
-_BLOCK = 768
+_BLOCK = 688
 _SPANS = 64
 """The most stretches that locations are summed in. Sums then do not depend on the number of threads."""
 _ONE_CALLER = threading.Lock()  # Numba's plainest threading layer allows no more
@@ -43,18 +42,21 @@ def fused_pass(
     assert all(can_fuse(own) and own.shape == (n_features, n_locations) for own in features)
     n_blocks = -(-n_locations // _BLOCK)
     n_spans = min(n_blocks, _SPANS)
+    size = WIDTH * (
+        -(-n_locations // (WIDTH * n_blocks)) | 1
+    )  # odd, so that rows do not collide in the cache
     responsibility = np.empty(log2_prior.shape, np.float32)
     log2_normaliser, total = np.zeros(n_spans), np.zeros((n_spans, n_parcels, n_features))
     arguments = (
         np.ascontiguousarray(log2_prior.numpy(), np.float32),
         (coefficients.numpy() * LOG2_E).astype(np.float32, order="C"),
         np.array([own.data_ptr() for own in features]),
-        WIDTH * -(-n_locations // (WIDTH * n_blocks)),
+        size,
         responsibility,
         log2_normaliser,
         total,
     )
-    with _ONE_CALLER, _blas().limit(limits=1):
+    with _ONE_CALLER:
         if n_spans == 1 or torch.get_num_threads() == 1:
             for index in range(n_spans):
                 _span(index, *arguments)
@@ -63,11 +65,6 @@ def fused_pass(
                 _spans(n_spans, arguments)
     elbo = float(log2_normaliser.sum()) / LOG2_E
     return torch.from_numpy(responsibility), elbo, torch.from_numpy(total.sum(0))
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -104,19 +101,26 @@ def _span(
 ) -> None:
     """Fill in the last three arguments for one span, whose blocks have `size` locations."""
     (n_parcels, n_features), n_locations = coefficients.shape, prior.shape[1]
-    block, summed = np.empty((n_features, size), np.float32), np.empty_like(coefficients)
-    weight, peak = np.empty((n_parcels, size), np.float32), np.empty(size, np.float32)
-    own_prior, both, scale = np.empty_like(weight), np.empty_like(weight), np.empty_like(peak)
+    padded = np.zeros((TILE * -(-n_parcels // TILE), n_features), np.float32)
+    padded[:n_parcels] = coefficients
+    block, weight = np.empty((n_features, size), np.float32), np.empty((len(padded), size), np.float32)
+    own_prior, peak = np.empty((n_parcels, size), np.float32), np.empty(size, np.float32)
+    both, scale = np.empty_like(own_prior), np.empty_like(peak)
+    sums, shape = np.empty((*padded.shape, WIDTH), np.float32), (n_features, n_locations)
     for first in range(index * size, n_locations, len(total) * size):
         width = min(size, n_locations - first)
-        block[:], own_prior[:], both[:] = 0, 0, 0  # past the last location, features of 0 add nothing
+        block[:] = 0  # past the last location, features of 0 add nothing
+        own_prior[:], both[:], sums[:] = 0, 0, 0
         _copy(prior, first, own_prior, 0, width)
-        for address in addresses:
-            _copy(numba.carray(floats_at(address), (n_features, n_locations)), first, block, 0, width)
-            np.dot(coefficients, block, weight)
-            _softmax(weight, own_prior, both, peak, scale)
+        for j, address in enumerate(addresses):
+            _copy(numba.carray(floats_at(address), shape), first, block, 0, width)
+            coming = numba.carray(floats_at(addresses[(j + 1) % len(addresses)]), shape)
+            multiply(padded, block, weight, coming, first)
+            _softmax(weight[:n_parcels], own_prior, both, peak, scale)
             log2_normaliser[index] += _log2_sum(peak[:width], scale[:width])
-            total[index] += np.dot(weight, block.T, summed)
+            add_products(weight, block, sums)
+        for k, f in np.ndindex(n_parcels, n_features):
+            total[index, k, f] += sums[k, f].sum()
         _copy(both, 0, responsibility, first, width)
 
 

@@ -7,6 +7,7 @@ onto whatever vector registers the processor has.
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -63,6 +64,19 @@ def floats_at(_: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(pointer))
 
     return pointer(types.intp), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for the values at a flat offset to be brought into the second-level cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
+
+    return types.void(array, types.intp), emit
 
 
 def _operation(signature: Any, emit: Callable) -> Any:
@@ -129,4 +143,4 @@ for _symbol, _name in {
     operator.mul: "fmul",
     operator.truediv: "fdiv",
 }.items():
-    _define(_symbol, getattr(ir.IRBuilder, _name))
+    _define(_symbol, partial(getattr(ir.IRBuilder, _name), flags=_FUSE))
