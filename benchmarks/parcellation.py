@@ -135,7 +135,8 @@ def _whole(model: Parcellation, maps: vz.Maps, **options: Any) -> tuple[float, s
     began = time.perf_counter()
     fit = vz.fit(model, maps, **options)
     used = len(np.unique(fit.posterior["label"]))
-    return time.perf_counter() - began, f"{fit.iterations} iterations, {used} parcels in use"
+    seconds, each = time.perf_counter() - began, fit.trace["seconds"].diff().median()
+    return seconds, f"{fit.iterations} iterations of {each:.2f} s, {used} parcels in use"
 
 
 def _large() -> tuple[float, str]:
@@ -183,7 +184,7 @@ ROWS = [
             "the larger",
             larger,
             "12 at most",
-            rounds=3,
+            rounds=5,
         )
         for what, larger in {
             "subjects": partial(_scaled, 100, 10_000),

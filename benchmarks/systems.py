@@ -79,7 +79,8 @@ def _paper_study() -> Iterator[tuple[vz.Runs, np.ndarray]]:
 def _paper_size() -> tuple[float, str]:
     with _paper_study() as (runs, labels):
         seconds, fit = timed(lambda: vz.fit(FunctionalSystems(f_test=1), runs, restarts=1))
-    return seconds, f"ARI {_ari(labels, fit.posterior['label']):.3f}, {len(vz.systems.profiles(fit))} systems"
+    quality = f"ARI {_ari(labels, fit.posterior['label']):.3f}, {len(vz.systems.profiles(fit))} systems"
+    return seconds, f"{quality}, iterations of {fit.trace['seconds'].diff().median():.2f} s"
 
 
 def _gaussian_mixture(covariance: str) -> tuple[float, str]:
@@ -188,7 +189,7 @@ ROWS = [
         partial(_gaussian_mixture, "diag"),
     ),
     *(
-        Row(f"Systems iteration, {what}", _iteration, "ten times as many", larger, target, rounds=3)
+        Row(f"Systems iteration, {what}", _iteration, "ten times as many", larger, target, rounds=5)
         for what, larger, target in (
             ("volumes", partial(_iteration, runs=20), "1"),
             ("subjects", partial(_iteration, subjects=40), "12 at most"),

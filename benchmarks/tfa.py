@@ -57,7 +57,7 @@ def _iteration(subjects: int, locations: int) -> tuple[float, str]:
 def _growth(what: str, subjects: int, locations: int) -> Row:
     larger = partial(_iteration, subjects, locations)
     name = f"TFA iteration, 2 subjects of 4,000 locations, and more {what}"
-    return Row(name, partial(_iteration, 2, 4000), f"ten times the {what}", larger, "12 at most")
+    return Row(name, partial(_iteration, 2, 4000), f"ten times the {what}", larger, "12 at most", rounds=5)
 
 
 ROWS = [
