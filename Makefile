@@ -6,7 +6,7 @@ READY := $(VENV)/.ready
 # Only the modules that are imported get compiled, on their first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint types bench
+.PHONY: demo test lint types released bench
 
 demo: $(READY)
 	$(BIN)/voxelzoo demo --overwrite
@@ -24,6 +24,11 @@ types: $(READY)
 	tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && mkdir "$$tree/voxelzoo" && \
 	ln -s "$(CURDIR)"/toolkit/* "$(CURDIR)"/models "$(CURDIR)"/guides "$(CURDIR)"/inference "$$tree/voxelzoo" && \
 	MYPYPATH="$$tree" $(BIN)/mypy -p voxelzoo
+
+# Programs and saved fits of earlier releases, where a copy of them is at hand.
+RELEASED ?= ../shared/released
+released: $(READY)
+	if test -f $(RELEASED)/check.py; then $(BIN)/python $(RELEASED)/check.py; fi
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

@@ -9,7 +9,7 @@ from distributed import Client
 
 import voxelzoo as vz
 from benchmarks.harness import Row
-from voxelzoo.memory import in_words
+from voxelzoo.files.memory import in_words
 from voxelzoo.models import TFA, FunctionalSystems, Parcellation
 
 WORKERS = 2

@@ -4,7 +4,7 @@ import pyro
 from pyro.distributions import Categorical, constraints
 
 from voxelzoo.guides.base import Factors, Guide
-from voxelzoo.models.parts import Parameter
+from voxelzoo.models.parameters import Parameter
 
 
 class LabelFactors(Factors):

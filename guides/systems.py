@@ -5,6 +5,7 @@ since the model integrates the subjects' weights out. A subject's factors span o
 which come first.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
@@ -19,7 +20,8 @@ from torch import Tensor
 from voxelzoo.guides.base import Factors, Guide
 from voxelzoo.models.distributions import PositiveNormal, StraightThroughBernoulli
 from voxelzoo.models.distributions.straight_through import StraightThroughOneHot
-from voxelzoo.models.parts import Parameter, Part
+from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.parts import Part
 
 
 class HRFFactors(Part):
@@ -69,17 +71,17 @@ class SystemFactors(Factors):
 
     signal: SignalFactors | None
 
+    @abstractmethod
     def system(self) -> Categorical:
         """q(z). (location,)"""
-        raise NotImplementedError
 
+    @abstractmethod
     def activation_given(self, system: Tensor) -> Tensor:
         """q(x = 1 | z). Takes (..., location) and gives (..., location, condition)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def marginals(self) -> tuple[Tensor, Tensor]:
         """q(z) as (location, system), and q(x = 1) as (location, condition)."""
-        raise NotImplementedError
 
     def sample(self, j: int) -> None:
         if self.signal is not None and self.signal.hrf is not None:

@@ -5,7 +5,7 @@ from pyro.distributions import Normal
 from torch import Tensor
 
 from voxelzoo.guides.base import Factors, Guide
-from voxelzoo.models.parts import Parameter
+from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.study import Study
 from voxelzoo.models.tfa.data import ImageStudy
 from voxelzoo.models.tfa.model import sample_sources

@@ -1,13 +1,16 @@
 """The shape of every closed-form engine: a local step per subject, and a global step on their sum."""
 
+import re
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from voxelzoo.guides.base import Factors, Guide
 from voxelzoo.inference.engine import Engine
 from voxelzoo.inference.subjects import Statistics, Subjects, workers
-from voxelzoo.models.parts import Model
+from voxelzoo.models.parts import Part
+from voxelzoo.models.program import Model
 from voxelzoo.models.records import Record
 from voxelzoo.models.study import Study
 
@@ -42,6 +45,32 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
     The static methods run once per subject, wherever that subject is kept. They change no argument.
     """
 
+    observed: ClassVar[str]
+    """A regular expression for the names of the data sites and factors that the engine scores."""
+
+    @classmethod
+    def obstacles(cls, model: M) -> list[str]:
+        """The overrides and parameters, each as "Class.name", for which the engine would be wrong."""
+        return [name for _, part in model.parts() for name in part.overrides()]
+
+    @classmethod
+    def knows(cls, site: str) -> bool:
+        """Whether an observed site or a factor is among those that the engine scores."""
+        return re.fullmatch(rf"{cls.observed}|.*_coupling|(.*\.)?log_prior", site) is not None
+
+    @classmethod
+    def stand_in(cls, model: M) -> M:
+        """The nearest model that the engine does apply to. Its fit is where SVI starts."""
+        simpler: Any = model.as_built_in()
+        changed = {
+            n: own for n, own in simpler.contents().items() if isinstance(own, Part) and own.overrides()
+        }
+        return simpler.replace(stored=None, **{n: own.as_built_in() or own for n, own in changed.items()})
+
+    def lend(self, model: M, fitted: M) -> M:
+        """The model with the values of its fitted `stand_in`, and start values for its other parameters."""
+        return model.taking(fitted)
+
     def __init__(self, model: M, study: Study) -> None:
         self.model, self.study = model, study
         self.subjects: Subjects = workers().keep(
@@ -49,23 +78,23 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
         )
 
     @staticmethod
+    @abstractmethod
     def reduce(model: Any, study: Any, subject: Any) -> Any:
         """Reduce a subject, once, to what the steps need."""
-        raise NotImplementedError
 
     def share(self, model: M, guide: G) -> Any:
         """What the local steps need of the group, worked out once per pass."""
         return model
 
     @staticmethod
+    @abstractmethod
     def local_step(shared: Any, subject: Any, local: Any) -> tuple[Any, Statistics]:
         """Update one subject's factors."""
-        raise NotImplementedError
 
     @staticmethod
-    def measure(shared: Any, subject: Any, factors: Any) -> tuple[Any, Statistics]:
+    @abstractmethod
+    def measure(shared: Any, subject: Any, factors: Any, /) -> tuple[Any, Statistics]:
         """Score any factors of one subject, and return them as they are."""
-        raise NotImplementedError
 
     @staticmethod
     def factors(shared: Any, subject: Any, local: Any) -> Factors:
@@ -74,15 +103,15 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
 
     def global_step(self, state: State[M, G]) -> tuple[M, G]:
         """Update the group's parameters and factors from `state.statistics`."""
-        raise NotImplementedError
+        return state.model, state.guide
 
     def group_elbo(self, model: M, guide: G) -> float:
         """The terms of the ELBO that belong to no subject."""
         return 0.0
 
+    @abstractmethod
     def extend(self, model: M, guide: G) -> State[M, G]:
         """A start for this engine's subjects, under a group that was fitted to others."""
-        raise NotImplementedError
 
     def held_step(self, state: State[M, G]) -> State[M, G]:
         """A pass that leaves the group as it is."""
@@ -97,7 +126,7 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
         )
 
     def adopt(self, model: M, guide: G) -> State[M, G]:
-        guide = guide.clone()
+        guide = guide.by_hand().clone()
         return self.sweep(self.measure, model.clone(), guide, guide.subjects)
 
     def step(self, state: State[M, G]) -> State[M, G]:
@@ -109,22 +138,3 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
     def finish(self, state: State[M, G]) -> tuple[M, G]:
         factors = partial(self.factors, self.share(state.model, state.guide))
         return state.model.clone(), state.guide.replace(subjects=self.subjects.lazily(factors, state.locals))
-
-
-class Held(Engine[State]):
-    """Fits new subjects or images, with the group's parameters held at those of an earlier fit."""
-
-    def __init__(self, engine: ClosedForm) -> None:
-        self.engine, self.defaults = engine, engine.defaults.replace(restarts=1)
-
-    def adopt(self, model: Model, guide: Guide) -> State:
-        return self.engine.extend(model.clone(), guide.clone())
-
-    def step(self, state: State) -> State:
-        return self.engine.held_step(state)
-
-    def converged(self, state: State, elbos: Sequence[float], tol: float) -> bool:
-        return self.engine.converged(state, elbos, tol)
-
-    def finish(self, state: State) -> tuple[Model, Guide]:
-        return self.engine.finish(state)

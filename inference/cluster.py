@@ -206,12 +206,12 @@ def _second(subject: Any, state: Any) -> Any:
 
 
 def _try_starts(build: Callable[[], Engine], settings: Settings, restarts: range) -> loop.Search:
-    climber, search = loop.opening(build(), settings), loop.Search()
+    stage, search = loop.opening(build(), settings), loop.Search()
     for restart in restarts:
         search.attempts += [loop.Attempt(failure="it ran elsewhere")] * (restart - len(search.attempts))
         search.current = restart
-        climber.try_start(search)
-    return search.converted(climber.engine.snapshot)
+        stage.try_start(search)
+    return search.converted(stage.engine.snapshot)
 
 
 def _size(value: Any, depth: int = 8) -> int:

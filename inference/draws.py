@@ -16,7 +16,7 @@ from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
 from voxelzoo.guides import Guide
-from voxelzoo.models.parts import Model, Program
+from voxelzoo.models.program import Model, Program
 from voxelzoo.models.study import Study
 
 Sites = dict[str, Tensor]

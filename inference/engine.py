@@ -1,11 +1,12 @@
 """What the fitting loop asks of an engine."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 from voxelzoo.guides import Guide
 from voxelzoo.models.checks import require_count, require_positive
-from voxelzoo.models.parts import Model
+from voxelzoo.models.program import Model
 from voxelzoo.models.records import Record
 
 
@@ -43,7 +44,7 @@ class Scored(Protocol):
 S = TypeVar("S", bound=Scored)
 
 
-class Engine(Generic[S]):
+class Engine(ABC, Generic[S]):
     """A way to fit: a start and a step over some state. Randomness comes from torch, which the loop seeds.
 
     Whatever changes during a fit belongs to the state, and never to the engine, so that a fit can carry
@@ -59,9 +60,9 @@ class Engine(Generic[S]):
     trial: int | None = None
     untimed_seconds = 0.0
 
+    @abstractmethod
     def start(self, restart: int) -> S:
         """A fresh state, for the restart with this index."""
-        raise NotImplementedError
 
     def first_stage(self) -> "Engine | None":
         """The engine of a simpler model, if its fit is to be the start. It then takes the restarts."""
@@ -69,23 +70,31 @@ class Engine(Generic[S]):
 
     def promote(self, state: Any) -> S:
         """The start that follows from the final state of the first stage."""
-        raise NotImplementedError
+        return state
 
+    @abstractmethod
     def adopt(self, model: Any, guide: Any) -> S:
         """The state that stands for an earlier fit, with nothing updated."""
-        raise NotImplementedError
 
+    @abstractmethod
     def step(self, state: S) -> S:
         """One pass over the data."""
-        raise NotImplementedError
 
+    @abstractmethod
     def converged(self, state: S, elbos: Sequence[float], tol: float) -> bool:
         """Whether to stop, given the ELBO at the start and after each step."""
-        raise NotImplementedError
 
+    def settle(self, state: S) -> tuple[S, float]:
+        """The state with the ELBO of what `finish` would give, and the standard error of that ELBO."""
+        return state, 0.0
+
+    def cautions(self, state: S) -> list[str]:
+        """What the user should be warned of in a final state."""
+        return []
+
+    @abstractmethod
     def finish(self, state: S) -> tuple[Model, Guide]:
         """The fitted model and guide."""
-        raise NotImplementedError
 
     def snapshot(self, state: S) -> Any:
         """The state as records, tensors and plain values, for a checkpoint."""

@@ -12,17 +12,21 @@ from voxelzoo.guides import Guide
 from voxelzoo.inference.engine import Engine, Settings
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models.checks import NumericalError
-from voxelzoo.models.parts import Model
+from voxelzoo.models.program import Model
 from voxelzoo.models.records import Record
 
 
 class Attempt(Record):
-    """The history of one start. `seconds` and `elbos` begin with the start itself."""
+    """The history of one start. `seconds` and `elbos` begin with the start itself.
+
+    The last ELBO is that of the start's result, and `error` is its standard error if it is an estimate.
+    """
 
     seconds: list[float] = field(default_factory=list)
     elbos: list[float] = field(default_factory=list)
     converged: bool = False
     failure: str | None = None
+    error: float = 0.0
 
 
 class Outcome(Record):
@@ -32,6 +36,7 @@ class Outcome(Record):
     guide: Guide
     attempts: list[Attempt]
     kept: int
+    cautions: list[str]
 
 
 class Search(Record):
@@ -72,28 +77,30 @@ def run(
     """Fit from fresh starts, or from an earlier model and guide, and keep the best."""
     search, single = resume or Search(), settings.replace(restarts=1)
     if start is not None:
-        search = Climber(engine, single, lambda _: engine.adopt(*start), observers).complete(search)
+        search = Restarts(engine, single, lambda _: engine.adopt(*start), observers).complete(search)
     elif search.promoted:
-        search = Climber(engine, single, engine.start, observers).complete(search)
+        search = Restarts(engine, single, engine.start, observers).complete(search)
     else:
         first = opening(engine, settings, observers)
         search = first.complete(search)
         if first.engine is not engine:
             reached, search = search.state, Search(promoted=True)
-            search = Climber(engine, single, lambda _: engine.promote(reached), observers).complete(search)
+            search = Restarts(engine, single, lambda _: engine.promote(reached), observers).complete(search)
     with isolated(settings.seed):
-        return Outcome(*engine.finish(search.state), search.attempts, search.current)
+        return Outcome(
+            *engine.finish(search.state), search.attempts, search.current, engine.cautions(search.state)
+        )
 
 
-def opening(engine: Engine, settings: Settings, observers: Sequence[Observer] = ()) -> "Climber":
-    """The climber of the stage that takes the restarts."""
+def opening(engine: Engine, settings: Settings, observers: Sequence[Observer] = ()) -> "Restarts":
+    """The stage that takes the restarts."""
     if first := engine.first_stage():
         engine, settings = first, first.defaults.replace(restarts=settings.restarts, seed=settings.seed)
-    return Climber(engine, settings, engine.start, observers)
+    return Restarts(engine, settings, engine.start, observers)
 
 
 @dataclass
-class Climber:
+class Restarts:
     """Takes an engine through its starts. `begin` makes the first state of the start with some index."""
 
     engine: Engine
@@ -110,7 +117,7 @@ class Climber:
             if search.current == self.settings.restarts:
                 search.current, search.state = leader(search.attempts), search.best
                 search.best, search.final = None, True
-        while not self.climb(search, self.settings.max_iter):
+        while not self.ascend(search, self.settings.max_iter):
             # The leader failed after its trial. The runner-up's state is gone, but its seed repeats it.
             search.current, search.state = leader(search.attempts), None
             search.attempts[search.current] = Attempt()
@@ -121,11 +128,11 @@ class Climber:
         if search.current == len(search.attempts):
             search.attempts.append(Attempt())
         limit = min(self.engine.trial or self.settings.max_iter, self.settings.max_iter)
-        if self.climb(search, limit) and leader(search.attempts) == search.current:
+        if self.ascend(search, limit) and leader(search.attempts) == search.current:
             search.best = search.state
         search.current, search.state = search.current + 1, None
 
-    def climb(self, search: Search, limit: int) -> bool:
+    def ascend(self, search: Search, limit: int) -> bool:
         """Take the current start to convergence or to `limit` passes. Gives whether it survived."""
         attempt = search.attempts[search.current]
         try:
@@ -133,9 +140,18 @@ class Climber:
                 self._advance(search, attempt)
                 for observe in self.observers:
                     observe(self.engine, search)
+            if attempt.converged or limit == self.settings.max_iter:
+                self._settle(search, attempt)
         except (NumericalError, torch.linalg.LinAlgError) as error:
             attempt.failure = f"{error} (iteration {len(attempt.elbos)})"
         return attempt.failure is None
+
+    def _settle(self, search: Search, attempt: Attempt) -> None:
+        with isolated(self.settings.seed, search.current, len(attempt.elbos)):
+            search.state, attempt.error = self.engine.settle(search.state)
+        if not math.isfinite(search.state.elbo):
+            raise NumericalError(f"the ELBO became {search.state.elbo}")
+        attempt.elbos[-1] = search.state.elbo
 
     def _advance(self, search: Search, attempt: Attempt) -> None:
         engine, tol, iteration = self.engine, self.settings.tol, len(attempt.elbos)

@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import pyro
 import torch
 from pyro import poutine
 
 
 @contextmanager
 def isolated(*keys: int) -> Iterator[None]:
-    """Run a block with torch seeded from `keys`, gradients on, and the caller's Pyro handlers shut out."""
+    """A block with torch seeded from `keys`, gradients on, and none of the caller's Pyro state."""
     with torch.random.fork_rng(_gpus()), torch.enable_grad(), poutine.block(hide_fn=lambda _: True):
         reseed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
-        yield
+        with pyro.get_param_store().scope():
+            yield
 
 
 def reseed(seed: int) -> None:

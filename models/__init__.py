@@ -1,5 +1,6 @@
 """The zoo: Pyro programs, and the parts that they are put together from."""
 
+from voxelzoo.models.parameters import Latent, Parameter
 from voxelzoo.models.parcellation.arrangements import Arrangement, Atlas, Independent, Symmetric
 from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission, Multinomial
@@ -7,7 +8,8 @@ from voxelzoo.models.parcellation.gaussians import Gaussian, GaussianExponential
 from voxelzoo.models.parcellation.model import Parcellation
 from voxelzoo.models.parcellation.potts import ConvolutionalRBM, Potts
 from voxelzoo.models.parcellation.rbm import RBM
-from voxelzoo.models.parts import Model, Parameter, Part
+from voxelzoo.models.parts import Part
+from voxelzoo.models.program import Model
 from voxelzoo.models.systems.model import FunctionalSystems
 from voxelzoo.models.systems.signal import EstimatedHRF, FixedDesign, ObservedActivations, SignalLayer
 from voxelzoo.models.tfa.model import TFA
@@ -30,6 +32,7 @@ __all__ = [
     "GaussianExponential",
     "GaussianGamma",
     "Independent",
+    "Latent",
     "Model",
     "Multinomial",
     "ObservedActivations",

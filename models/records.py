@@ -35,8 +35,7 @@ class Record:
     @classmethod
     def kind(cls) -> str:
         """The name in saved fits. Built-in classes leave out their module, so they are free to move."""
-        built_in = cls.__module__.startswith("voxelzoo.")
-        return cls.__name__ if built_in else f"{cls.__module__}.{cls.__name__}"
+        return cls.__name__ if built_in(cls) else f"{cls.__module__}.{cls.__name__}"
 
     @classmethod
     def holds(cls, name: str) -> bool:
@@ -79,6 +78,11 @@ class Record:
         )
         given = (f"{field.name}={text}" for field, text in shown if text != _brief(_default(field)))
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def built_in(kind: type) -> bool:
+    """Whether a class is the library's own."""
+    return kind.__module__.startswith("voxelzoo.")
 
 
 def _map(function: Callable[[Tensor], Tensor], value: Any) -> Any:

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, field
 from operator import methodcaller
 from typing import Generic, Self, TypeVar
 
-import pyro
 import torch
 from pyro.poutine.markov_messenger import MarkovMessenger
 from torch import Tensor
@@ -24,6 +23,13 @@ class Subject(Record):
         return self.replace(values=None)
 
 
+class SubjectValues(Subject):
+    """A subject of a model that belongs to no family. `values` is (observation, location)."""
+
+    n_observations: int
+    n_locations: int
+
+
 S = TypeVar("S", bound=Subject)
 
 
@@ -40,7 +46,7 @@ class Study(Record, Generic[S]):
     blanks: Sequence[S] = field(default=(), repr=False)
 
     def plate(self) -> Iterator[tuple[int, S]]:
-        """Each subject with its index, inside the plate over subjects."""
+        """Each subject with its index. Subjects are independent, given what was drawn before them."""
         for index in subject_plate(len(self.subjects)):
             yield index, self.subjects[index].to(self.dtype)
 
@@ -51,7 +57,10 @@ class Study(Record, Generic[S]):
 
 
 def subject_plate(n_subjects: int) -> Iterator[int]:
-    """A sequential plate. `markov` lets every subject reuse one enumeration dimension."""
-    for index in pyro.plate("subjects", n_subjects):
+    """Each index, in a block of its own, so that every subject can reuse one enumeration dimension.
+
+    It is no sequential `pyro.plate`, since autoguides refuse those.
+    """
+    for index in range(n_subjects):
         with MarkovMessenger(history=0):
             yield index

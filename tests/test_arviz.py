@@ -8,7 +8,7 @@ from scipy import stats
 from test_conformance import CASES, every_case
 
 import voxelzoo as vz
-from voxelzoo import arviz_export
+from voxelzoo.reports import arviz_export
 from voxelzoo.inference.draws import pareto_k
 from voxelzoo.models import Gaussian, Parcellation
 

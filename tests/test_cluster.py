@@ -12,10 +12,10 @@ from test_conformance import CASES
 
 import voxelzoo as vz
 from voxelzoo.cli import main
-from voxelzoo.files.series import StoredSeries
 from voxelzoo.inference import loop
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.models import Parcellation
+from voxelzoo.reading.series import StoredSeries
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -44,7 +44,7 @@ def maps():
 
 
 @pytest.mark.parametrize("method", ["closed-form", "svi"])
-def test_restarts_can_be_spread(client, maps, method):
+def test_stagecan_be_spread(client, maps, method):
     options = SHORT | {"restarts": 3}
     spread = vz.fit(Parcellation(3), maps, method, client=client, spread="restarts", **options)
     alone = vz.fit(Parcellation(3), maps, method, **options)
@@ -77,15 +77,15 @@ def test_a_workers_message_comes_back(client):
 def test_a_fit_survives_the_loss_of_a_worker(client, monkeypatch):
     """The worker is killed in the middle of a fit whose local states it alone holds."""
     case = next(case for case in CASES if case.name.startswith("systems"))
-    alone, advance, before = case.fit(**SHORT), loop.Climber._advance, set(client.nthreads())
+    alone, advance, before = case.fit(**SHORT), loop.Restarts._advance, set(client.nthreads())
 
-    def killing(climber, search, attempt):
+    def killing(stage, search, attempt):
         if len(attempt.elbos) == 4:
             pids = client.run(os.getpid)
             psutil.Process(pids[min(pids)]).kill()
-        advance(climber, search, attempt)
+        advance(stage, search, attempt)
 
-    monkeypatch.setattr(loop.Climber, "_advance", killing)
+    monkeypatch.setattr(loop.Restarts, "_advance", killing)
     assert_alike(case.fit(client=client, **SHORT), alone)
     assert before - set(client.nthreads())
 

@@ -14,7 +14,7 @@ from systems.cases import CASES as SYSTEMS
 from tfa.cases import CASES as TFA
 
 import voxelzoo as vz
-from voxelzoo.files.checkpoints import Keeper
+from voxelzoo.fitting.checkpoints import Checkpointer
 from voxelzoo.inference.estimator import enumerated
 
 CASES = [*PARCELLATION, *SYSTEMS, *TFA]
@@ -133,19 +133,19 @@ def test_saving_loses_nothing(case, tmp_path):
 def test_an_interrupted_fit_ends_where_an_unbroken_one_does(case, method, tmp_path, monkeypatch):
     """It is stopped within the first start, within the second, and just before the end."""
     options, passes = {"restarts": 2, "max_iter": 3, "tol": 0}, []
-    save = Keeper.__call__
-    monkeypatch.setattr(Keeper, "__call__", lambda *_: passes.append(None))
+    save = Checkpointer.__call__
+    monkeypatch.setattr(Checkpointer, "__call__", lambda *_: passes.append(None))
     unbroken = case.fit(method, checkpoint=tmp_path / "unused.nc", **options)
     stops = [2, len(passes) // 2 + 1, len(passes) - 1]
     passes.clear()
 
-    def stopping(keeper, engine, search):
+    def stopping(checkpointer, engine, search):
         passes.append(None)
         if len(passes) in stops:
-            save(keeper, engine, search)
+            save(checkpointer, engine, search)
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Keeper, "__call__", stopping)
+    monkeypatch.setattr(Checkpointer, "__call__", stopping)
     options["checkpoint"] = vz.Checkpoint(tmp_path / "checkpoint.nc", every=0)
     for _ in set(stops):
         with pytest.raises(KeyboardInterrupt):

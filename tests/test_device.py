@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import voxelzoo as vz
-from voxelzoo import fitting
+from voxelzoo.fitting import engines, run
 from voxelzoo.inference.parcellation import engine
 from voxelzoo.models import Parcellation
 
@@ -71,7 +71,8 @@ def test_the_engine_computes_on_the_device(case, method, monkeypatch):
     monkeypatch.setattr(engine, "can_fuse", lambda _: False)  # the CPU's own kernel rounds differently
     expected = case.fit(method, **options)
     with MakeBelieve() as device:
-        monkeypatch.setattr(fitting, "default_device", device.as_default)
+        for module in (engines, run):
+            monkeypatch.setattr(module, "default_device", device.as_default)
         fit = case.fit(method, device=NAME, **options)
     assert device.operations > 100
     assert fit.elbo == pytest.approx(expected.elbo, rel=1e-5)

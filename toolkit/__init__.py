@@ -6,23 +6,25 @@ Names are imported on first use, so that the command line starts without waiting
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from voxelzoo.comparison import Comparison, compare
-    from voxelzoo.containers import Fusion, Images, Maps, Runs
-    from voxelzoo.files.checkpoints import Checkpoint
-    from voxelzoo.files.readers import read_images, read_maps, read_runs
-    from voxelzoo.fitting import fit
+    from voxelzoo.data import Fusion, Images, Maps, Runs
+    from voxelzoo.fitting.checkpoints import Checkpoint
+    from voxelzoo.fitting.comparison import Comparison, compare
+    from voxelzoo.fitting.family import Family, register
+    from voxelzoo.fitting.run import fit
+    from voxelzoo.fitting.simulation import simulate
     from voxelzoo.models.checks import ConvergenceWarning, InputError, InputWarning, NumericalError
     from voxelzoo.parcellation.atlas import read_atlas
+    from voxelzoo.reading.readers import read_images, read_maps, read_runs
     from voxelzoo.results import Fit, load
-    from voxelzoo.simulation import simulate
 
 __all__ = [
     "Checkpoint",
     "Comparison",
     "ConvergenceWarning",
+    "Family",
     "Fit",
     "Fusion",
     "Images",
@@ -38,19 +40,21 @@ __all__ = [
     "read_images",
     "read_maps",
     "read_runs",
+    "register",
     "simulate",
 ]
 
 _HOMES = {
-    "comparison": ("Comparison", "compare"),
-    "containers": ("Fusion", "Images", "Maps", "Runs"),
-    "files.checkpoints": ("Checkpoint",),
-    "files.readers": ("read_images", "read_maps", "read_runs"),
-    "fitting": ("fit",),
+    "fitting.comparison": ("Comparison", "compare"),
+    "data": ("Fusion", "Images", "Maps", "Runs"),
+    "fitting.checkpoints": ("Checkpoint",),
+    "reading.readers": ("read_images", "read_maps", "read_runs"),
+    "fitting.run": ("fit",),
+    "fitting.family": ("Family", "register"),
     "models.checks": ("ConvergenceWarning", "InputError", "InputWarning", "NumericalError"),
     "parcellation.atlas": ("read_atlas",),
     "results": ("Fit", "load"),
-    "simulation": ("simulate",),
+    "fitting.simulation": ("simulate",),
 }
 _PACKAGES = ("guides", "inference", "models", "parcellation", "systems", "tfa")
 

@@ -88,6 +88,13 @@ class ContrastiveEngine(ParcellationEngine):
         self.gibbs, self.persistent = positive == "gibbs", negative == "persistent"
         self.sweeps, self.n_chains, self.parameterisation = sweeps, chains, parameterisation
 
+    @staticmethod
+    def _arrangement_obstacles(arrangement: Any) -> list[str]:
+        """Contrastive divergence restates the interaction, and learns a base only through its π."""
+        base = arrangement.base
+        own = base.overrides() if arrangement.base_is_learned and not base.closed_form else []
+        return arrangement.overrides() + own + ParcellationEngine._arrangement_obstacles(base)
+
     def first_stage(self) -> ParcellationEngine:
         base = self.model.base.replace(frozen=True) if self.model.arrangement.frozen else self.model.base
         return ParcellationEngine(self.model.replace(arrangement=base), self.study, self.subjects)

@@ -15,8 +15,7 @@ from torch import Tensor
 from voxelzoo.guides.parcellation import LabelFactors, ParcellationGuide
 from voxelzoo.inference.closed_form import ClosedForm, LocalStep, State
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.parcellation.fused import can_fuse, fused_pass
-from voxelzoo.inference.parcellation.gradient import resilient_step
+from voxelzoo.inference.parcellation.gradient import step_arrangement, step_emission
 from voxelzoo.inference.parcellation.passes import (
     LabelStatistics,
     ReducedMaps,
@@ -29,11 +28,14 @@ from voxelzoo.inference.parcellation.passes import (
 )
 from voxelzoo.inference.parcellation.start import Probed, probe
 from voxelzoo.inference.subjects import Subjects
-from voxelzoo.models import Atlas, Emission, Multinomial, Parcellation, Part
+from voxelzoo.models import Arrangement, Emission, Independent, Parcellation, Part
+from voxelzoo.models.kernels.fused import can_fuse, fused_pass
+from voxelzoo.models.kernels.scans import LOG2_E
+from voxelzoo.models.parameters import Latent
 from voxelzoo.models.parcellation.arrangements import softmax_evidence
 from voxelzoo.models.parcellation.data import MapStudy
 from voxelzoo.models.parcellation.emissions import Linear
-from voxelzoo.models.parcellation.scans import LOG2_E
+from voxelzoo.models.parts import declared, total_log_prior
 
 P = TypeVar("P", bound=Part)
 
@@ -44,7 +46,7 @@ class ParcellationState(State[Parcellation, ParcellationGuide]):
     Attributes:
         plain: The model that the last M-step gave, before momentum was added.
         streak: The number of passes since one was dropped. It is −1 just after.
-        moves: The last gradient steps of the emissions that have no closed form.
+        moves: The last gradient steps of the parts that have no closed form.
         pace: What contrastive divergence keeps of its own steps.
     """
 
@@ -72,8 +74,41 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
 
     defaults = Settings(restarts=5, max_iter=300, tol=1e-6)
     trial = 10
+    observed = r"maps\d*_\d+|arrangement_penalty|log_z_gradient"
     study: MapStudy
     reduce = staticmethod(reduce_maps)
+
+    @classmethod
+    def obstacles(cls, model: Parcellation) -> list[str]:
+        """Emissions and atlases can take gradient steps, so only their latent variables are in the way."""
+        latents = [
+            f"{type(own).__name__}.{n}" for _, own in model.parts() for n in declared(type(own), Latent)
+        ]
+        return model.overrides() + latents + cls._arrangement_obstacles(model.arrangement)
+
+    @staticmethod
+    def _arrangement_obstacles(arrangement: Any) -> list[str]:
+        return [name for name in arrangement.overrides() if name.endswith((".sample", ".sample_group"))]
+
+    @classmethod
+    def stand_in(cls, model: Parcellation) -> Parcellation:
+        simpler: Any = model.as_built_in()
+        arrangement: Any = model.arrangement
+        if cls._arrangement_obstacles(arrangement):
+            arrangement = arrangement.as_built_in()
+            if type(arrangement) is Arrangement:
+                arrangement = Independent()
+            elif not model.normalised:
+                arrangement = arrangement.replace(base=model.base.as_built_in())
+        return simpler.replace(stored=None, arrangement=arrangement)
+
+    def lend(self, model: Parcellation, fitted: Parcellation) -> Parcellation:
+        sizes = self.study.n_locations, model.n_parcels
+        if not (model.base.frozen or model.arrangement.frozen):
+            model = model.with_base(model.base.start(*sizes))
+            if not model.normalised:
+                model = model.replace(arrangement=model.arrangement.start(*sizes))
+        return model.taking(fitted)
 
     def __init__(self, model: Parcellation, study: MapStudy, subjects: Subjects | None = None) -> None:
         if subjects is None:
@@ -81,11 +116,8 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
         else:
             self.model, self.study, self.subjects = model, study, subjects
         # Parts that already tell the parcels apart. The others start from them, and not from chance.
-        self.anchors = [
-            d for d, own in enumerate(model.emissions) if own.frozen or isinstance(own, Multinomial)
-        ]
-        base = model.base
-        self.anchored = bool(self.anchors) or isinstance(base, Atlas) or (base.frozen and not base.shared)
+        self.anchors = [d for d, own in enumerate(model.emissions) if own.anchors]
+        self.anchored = bool(self.anchors) or model.base.anchors
         if self.anchored:
             self.defaults = self.defaults.replace(restarts=1)
 
@@ -162,13 +194,18 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
         """Nesterov's momentum on EM's iterates. A pass that loses is dropped, and the momentum with it."""
         emissions, moves = self.update_emissions(state)
         plain = model = state.model.with_emissions(emissions)
-        if not plain.base.frozen:
+        if plain.base.closed_form and not plain.base.frozen:
             plain = model = plain.with_base(plain.base.update(state.statistics.responsibility))
+        elif not plain.base.frozen:
+            base, own = step_arrangement(plain.base, state.statistics.responsibility, state.moves.of("atlas"))
+            plain = model = plain.with_base(base)
+            moves += Tally({f"atlas:{name}": move for name, move in own.items()})
         if state.plain is not None:
             ahead = partial(_ahead, state.streak / (state.streak + 3))
             pairs = zip(emissions, state.plain.emissions, strict=True)
             model = model.with_emissions([ahead(*pair) if pair[0].closed_form else pair[0] for pair in pairs])
-            model = model.with_base(ahead(plain.base, state.plain.base))
+            if plain.base.closed_form:
+                model = model.with_base(ahead(plain.base, state.plain.base))
         after = self.sweep(self.local_step, model, state.guide)
         if after.elbo >= state.elbo or (state.plain is None and not moves.sums):
             return after.replace(plain=plain, streak=max(state.streak, 0) + 1, moves=moves)
@@ -186,7 +223,7 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
             if emission.closed_form and state.model.learns(dataset):
                 emission = emission.update(sums, design)
             elif state.model.learns(dataset):
-                emission, own = resilient_step(emission, sums, state.moves.of(dataset))
+                emission, own = step_emission(emission, sums, design.weight, state.moves.of(dataset))
                 moves |= {f"{dataset}:{name}": move for name, move in own.items()}
             emissions.append(emission)
         return emissions, Tally(moves)
@@ -204,7 +241,7 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
         return state.streak >= 0 and super().converged(state, elbos, tol)
 
     def group_elbo(self, model: Parcellation, guide: ParcellationGuide) -> float:
-        return float(model.arrangement.log_penalty())
+        return float(model.arrangement.log_penalty()) + float(total_log_prior(model))
 
 
 def _expectation(shared: Shared, subjects: Sequence[ReducedMaps]) -> LabelStatistics:
@@ -232,7 +269,7 @@ def _expectations(shared: Shared, subjects: Sequence[ReducedMaps]) -> Iterator[L
 
 def _ahead(momentum: float, now: P, before: P) -> P:
     """The part a little further along the way that it has just come, within its constraints."""
-    changes, earlier = {}, before.parameters()
+    changes, earlier = {}, {name: slot.current() for name, slot in before.slots()}
     for name, slot in now.slots():
         value, constraint = slot.current(), slot.parameter.constraint
         if value is earlier[name]:
@@ -247,7 +284,7 @@ def _ahead(momentum: float, now: P, before: P) -> P:
         elif constraint is constraints.simplex:
             moved = moved.clamp_(min=value / 2).mT
             changes[name] = moved.mul_(moved.sum(-2, keepdim=True).reciprocal_()).mT
-    return now.replace(**changes)
+    return now.with_values(changes) if changes else now
 
 
 def _anchored(shared: Shared, anchors: list[int], probes: Tensor | None, subject: ReducedMaps) -> Tensor:

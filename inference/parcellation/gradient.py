@@ -1,19 +1,37 @@
-"""The E-step and M-step of an emission that has only its Pyro distribution."""
+"""The E-step and M-step of parts that have no closed form."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pyro.poutine.messenger import Messenger
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.distributions import transform_to
 
-from voxelzoo.models import Emission
+from voxelzoo.inference.gradient import gradient_of, resilient_step
+from voxelzoo.models import Arrangement, Emission
+from voxelzoo.models.parcellation.arrangements import FLOOR
 from voxelzoo.models.parcellation.data import Design
 from voxelzoo.models.parcellation.emissions import Sums
+from voxelzoo.models.parts import total_log_prior
+
+A = TypeVar("A", bound=Arrangement)
+
+_ARRANGEMENT_STEPS = 3
 
 _BLOCK_VALUES = 2**21
 """How many (parcel, location, observation) terms are scored at once."""
+
+
+class _AtPriorMeans(Messenger):
+    """An emission with sites gets here only to give SVI its start, which should not be random."""
+
+    def _pyro_sample(self, msg: dict) -> None:
+        if msg["value"] is None and not msg["fn"].support.is_discrete:
+            with suppress(NotImplementedError):
+                msg["value"] = mean if (mean := msg["fn"].mean).isfinite().all() else None
 
 
 @dataclass
@@ -32,11 +50,10 @@ class Autograd:
     def _gradient(self, values: Tensor, subject: int, responsibility: Tensor) -> Sums:
         if self.emission.frozen:
             return {}
-        leaves = {name: own.requires_grad_() for name, own in _unconstrained(self.emission).items()}
-        with torch.enable_grad():
-            for block, score in self._blocks(values, subject):
-                (responsibility[:, block] * score(_constrained(self.emission, leaves))).sum().backward()
-        return {name: leaf.grad for name, leaf in leaves.items() if leaf.grad is not None}
+        blocks = self._blocks(values, subject)
+        return gradient_of(
+            self.emission, (partial(_expected, responsibility[:, own], score) for own, score in blocks)
+        )
 
     def _blocks(self, values: Tensor, subject: int) -> Iterator[tuple[slice, Callable[[Emission], Tensor]]]:
         observed, present = self.emission.observations(values.double(), self.design)
@@ -47,35 +64,30 @@ class Autograd:
 
     def _score(self, subject: int, observed: Tensor, present: Tensor, emission: Emission) -> Tensor:
         label = torch.arange(self.n_parcels, device=observed.device).unsqueeze(-1)
-        distribution = emission.to(torch.float64).distribution(label, self.design, subject)
+        with _AtPriorMeans():
+            distribution = emission.to(torch.float64).distribution(label, self.design, subject)
         return distribution.log_prob(observed).where(present, 0).sum(-1)
 
 
-def resilient_step(emission: Emission, gradient: Sums, last: Sums) -> tuple[Emission, Sums]:
-    """Move each value by a step of its own, which grows while its gradient keeps its sign (Rprop).
-
-    Only signs are used, so the data's units and size do not matter. `last` holds the previous moves, and
-    is empty at first. Gives the emission and the new moves.
-    """
-    slots, moves = dict(emission.slots()), {}
-    for name, slope in gradient.items():
-        scale = slots[name].step()
-        before = last.get(name, 0.05 * scale * slope.sign())
-        size = before.abs() * torch.where(before * slope > 0, 1.2, 0.5)
-        moves[name] = size.clamp(1e-9 * scale, scale) * slope.sign()
-    moved = {name: own + moves[name] for name, own in _unconstrained(emission).items() if name in moves}
-    return _constrained(emission, moved), moves
+def step_emission(emission: Emission, gradient: Sums, weight: float, last: Sums) -> tuple[Emission, Sums]:
+    """A step on weight · Σ q log p(data | label) + log prior, given the gradient of that sum."""
+    prior = gradient_of(emission, [total_log_prior])
+    total = {name: weight * gradient.get(name, 0) + prior.get(name, 0) for name in gradient | prior}
+    return resilient_step(emission, total, last)  # type: ignore[arg-type]
 
 
-def _unconstrained(emission: Emission) -> Sums:
-    return {
-        name: transform_to(slot.parameter.constraint).inv(slot.current().double()).clone()
-        for name, slot in emission.slots()
-    }
+def step_arrangement(arrangement: A, total: Tensor, last: Sums) -> tuple[A, Sums]:
+    """Steps on Σ q log π + log prior, given q summed over subjects. They need no pass over the data."""
+
+    def expected(own: Arrangement) -> Tensor:
+        return (total.T * own.atlas().clamp(min=FLOOR).log()).sum() + own.log_penalty() + total_log_prior(own)
+
+    for _ in range(_ARRANGEMENT_STEPS):
+        gradient = gradient_of(arrangement, [lambda own: expected(own.to(total.dtype))])
+        moved, last = resilient_step(arrangement, gradient, last)
+        arrangement = moved.to(total.dtype)
+    return arrangement, last
 
 
-def _constrained(emission: Emission, values: Sums) -> Emission:
-    slots = dict(emission.slots())
-    return emission.replace(
-        **{name: transform_to(slots[name].parameter.constraint)(own) for name, own in values.items()}
-    )
+def _expected(responsibility: Tensor, score: Callable[[Emission], Tensor], emission: Emission) -> Tensor:
+    return (responsibility * score(emission)).sum()

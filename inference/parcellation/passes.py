@@ -39,9 +39,9 @@ class Tally(Record):
         both = {name: own + other.sums[name] for name, own in self.sums.items() if name in other.sums}
         return Tally(self.sums | other.sums | both)
 
-    def of(self, dataset: int) -> Sums:
-        """The sums of one data set's emission."""
-        prefix = f"{dataset}:"
+    def of(self, part: int | str) -> Sums:
+        """The sums of one part. An emission goes by its data set."""
+        prefix = f"{part}:"
         return {name.removeprefix(prefix): own for name, own in self.sums.items() if name.startswith(prefix)}
 
 

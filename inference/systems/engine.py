@@ -17,7 +17,7 @@ from voxelzoo.inference.systems.categories import CategoryMoves
 from voxelzoo.inference.systems.local import Reduced, Regrouping, SystemsLocal
 from voxelzoo.inference.systems.moves import Proposal
 from voxelzoo.inference.systems.reduced import reduce_series
-from voxelzoo.inference.systems.search import FLAT, ROUNDING, MoveSchedule, Race, SystemsState
+from voxelzoo.inference.systems.search import FLAT, ROUNDING, MoveSchedule, MoveTrial, SystemsState
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import require_choice, require_instance
 from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries, SystemsStudy
@@ -37,6 +37,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
     """
 
     trial = 8
+    observed = r"(activation|response)_\d+"
 
     def __init__(
         self, model: FunctionalSystems, study: SystemsStudy, *, seeding: str = "k-means", moves: bool = True
@@ -101,7 +102,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         guide = group.update_group(
             self.model, total.replace(members=total.members / 4, active=total.active / 4), category
         )
-        return self._restless(self.extend(self.model, guide, amplitude_first))
+        return self._with_moves_due(self.extend(self.model, guide, amplitude_first))
 
     def extend(
         self, model: FunctionalSystems, guide: SystemsGuide, amplitude_first: bool = True
@@ -111,7 +112,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         return self.sweep(partial(start.first_step, amplitude_first, change), model, guide)
 
     def adopt(self, model: FunctionalSystems, guide: SystemsGuide) -> SystemsState:
-        return self._restless(super().adopt(model, guide))
+        return self._with_moves_due(super().adopt(model, guide))
 
     def step(self, state: State) -> SystemsState:
         assert isinstance(state, SystemsState)
@@ -131,14 +132,14 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         """Find the number of systems where that is cheap: on a sample, with the signal layer held."""
         pilot = copy.copy(self)
         pilot.subjects = Subjects([evidence], Tensor.detach)
-        state = pilot._restless(pilot.extend(self.model, guide))
+        state = pilot._with_moves_due(pilot.extend(self.model, guide))
         for _ in range(60):
             before, state = state, pilot.step(state)
             if state.elbo - before.elbo < 2 * state.flat() and not state.untried():
                 break
         return state
 
-    def _restless(self, state: State) -> SystemsState:
+    def _with_moves_due(self, state: State) -> SystemsState:
         assert isinstance(state, SystemsState)
         return state.replace(schedule=MoveSchedule(tried=-math.inf)) if self.moves else state
 
@@ -156,12 +157,12 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
 
     def _move(self, state: SystemsState) -> SystemsState:
         """The first proposal that overtakes as many plain passes, or else the last of those passes."""
-        race, schedule = Race(state, self._ascend), state.schedule
+        trial, schedule = MoveTrial(state, self._ascend), state.schedule
         for kind, proposal in self._proposals(state):
-            if winner := race.run(self._proposed(state, proposal)):
+            if winner := trial.run(self._proposed(state, proposal)):
                 return winner.replace(schedule=MoveSchedule(tried=-math.inf, favourite=kind))
-        tidied = (race.run(self._proposed(state, proposal)) for proposal in moves.tidying(state.statistics))
-        after, failures = next(tidied, None) or race.plain, schedule.failures + 1
+        tidied = (trial.run(self._proposed(state, proposal)) for proposal in moves.tidying(state.statistics))
+        after, failures = next(tidied, None) or trial.plain, schedule.failures + 1
         return after.replace(schedule=MoveSchedule(after.elbo, 8 * 2**failures, failures, schedule.favourite))
 
     def _proposed(self, state: SystemsState, proposal: Proposal) -> SystemsState:

@@ -48,7 +48,7 @@ class SystemsState(State[FunctionalSystems, SystemsGuide]):
         return self.elbo - self.schedule.tried > 30 * self.flat()
 
 
-class Race:
+class MoveTrial:
     """Rivals against plain passes from one state, so that no move gets credit for gains due anyway."""
 
     def __init__(self, state: SystemsState, ascend: Callable[[SystemsState], SystemsState]) -> None:

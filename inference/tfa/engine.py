@@ -37,7 +37,7 @@ _STALL = 3e-4
 _TRIED_SOURCES = 2
 """How many of the least useful sources must fail to find a better place before the search ends."""
 
-_HOPE = 4
+_KEEP_RATIO = 4
 """A source stays if it explains this many times what its replacement would, before either is refined."""
 
 _TRIAL_PASSES = 6
@@ -58,8 +58,10 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
     """
 
     defaults = Settings(restarts=1, max_iter=200, tol=1e-5)
+    observed = r"images_\d+"
     study: ImageStudy
     local_step = staticmethod(steps.improve)
+    measure = staticmethod(steps.measure)
 
     def __init__(self, model: TFA, study: ImageStudy, *, init: str = "greedy", relocate: bool = True) -> None:
         require_choice("init", init, STARTS)
@@ -96,9 +98,9 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         return self.sweep(partial(steps.begin, sources), model, guide, SubjectVariances.of(model))
 
     def adopt(self, model: TFA, guide: TFAGuide) -> TFAState:
-        guide = guide.clone()
+        guide = guide.by_hand().clone()
         before = list(zip(guide.subjects, SubjectVariances.of(model), strict=True))
-        return self.sweep(steps.measure, model.clone(), guide, before)
+        return self.sweep(self.measure, model.clone(), guide, before)
 
     def extend(self, model: TFA, guide: TFAGuide) -> TFAState:
         factors = [None if j is None else guide.subjects[j] for j in self.study.fitted]
@@ -143,7 +145,7 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         residual, sources = sketch.pooled(cells, sketches), state.statistics.total / len(self.subjects)
         addition, promise = best_addition(model, residual, sources)
         source, (losses, order) = narrow_factors(model, addition), torch.stack(usefulness).sum(0).sort()
-        for index in order[losses < _HOPE * promise][:_TRIED_SOURCES].tolist():
+        for index in order[losses < _KEEP_RATIO * promise][:_TRIED_SOURCES].tolist():
             if (trial := self._trial(state, index, source, to_beat)).elbo > to_beat:
                 return trial
         return None

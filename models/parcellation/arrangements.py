@@ -5,19 +5,18 @@ both (parcel, location): with locations on the last axis, a softmax over parcels
 """
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pyro
 import torch
-from pyro import poutine
 from pyro.distributions import Categorical
 from torch import Tensor
 from torch.distributions import constraints
 
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.models.parts import Parameter, Part
+from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.parts import Part
 
 FLOOR = 1e-30
 """The probability of a label that is ruled out. It keeps logarithms finite."""
@@ -33,33 +32,51 @@ class Freezable(Part):
     frozen: bool = field(default=False, kw_only=True)
 
 
-def unlearned(held: bool) -> AbstractContextManager:
-    """A block whose parameters Pyro's optimisers do not see, if `held`."""
-    return poutine.block(hide_fn=lambda site: site["type"] == "param") if held else nullcontext()
-
-
 class Arrangement(Freezable):
-    """A prior over the labels of all of a subject's locations."""
+    """A prior over the labels of all of a subject's locations.
+
+    `start` and `atlas` define one whose locations ignore each other, and EM then takes gradient steps on
+    it. One that overrides `sample` is fitted by SVI.
+    """
+
+    free_methods: ClassVar[tuple[str, ...]] = ("start", "copies", "anchors")
+
+    @property
+    def copies(self) -> int:
+        """How many parcels start from the same profile."""
+        return 1
+
+    @property
+    def anchors(self) -> bool:
+        """Whether it tells the parcels apart before any fitting, so that the emissions start from it."""
+        return self.frozen
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether there is an `update` that was written for this `atlas` and these parameters."""
+        return False
 
     def start(self, n_locations: int, n_parcels: int) -> Self:
         """A copy whose parameters have start values."""
-        raise NotImplementedError
+        return self
 
     def sample(self, j: int, locations: pyro.plate) -> Tensor:
         """The Pyro sites of subject `j`. Gives its labels."""
-        raise NotImplementedError
+        prior = Categorical(logits=self.atlas().log())
+        with locations:
+            return pyro.sample(f"label_{j}", prior)
 
     def sample_group(self, n_subjects: int) -> None:
         """The Pyro factors that all subjects share."""
         pyro.factor("arrangement_penalty", self.log_penalty())
 
     def log_penalty(self) -> Tensor:
-        """A log prior on the parameters, at most 0, which the ELBO counts once."""
-        raise NotImplementedError
+        """A penalty on the parameters, at most 0, which the ELBO counts once. It adds to `log_prior`."""
+        return torch.zeros(())
 
     def atlas(self) -> Tensor:
         """The marginal probability of each label. (location, parcel)"""
-        raise NotImplementedError
+        raise InputError(f"{type(self).__name__} must define `atlas`, or its own `sample`.")
 
 
 class Independent(Arrangement):
@@ -83,22 +100,24 @@ class Independent(Arrangement):
         require_positive("pseudocount", self.pseudocount)
 
     @property
-    def copies(self) -> int:
-        """How many parcels start from the same profile."""
-        return 1
+    def anchors(self) -> bool:
+        return self.frozen and not self.shared
+
+    @property
+    def closed_form(self) -> bool:
+        # `pool` ties entries of π together, but only `update` can know of other parameters or priors.
+        tied = self.overrides(since=["update"], besides=["atlas", "pool"])
+        return not (tied or self.overrides(since=["update", "pool"]))
 
     def start(self, n_locations: int, n_parcels: int) -> Self:
         return self.replace(
             n_locations=n_locations, probability=_flat(1 if self.shared else n_locations, n_parcels)
         )
 
-    def sample(self, j: int, locations: pyro.plate) -> Tensor:
-        prior = Categorical(logits=self.atlas().log())
-        with locations:
-            return pyro.sample(f"label_{j}", prior)
-
     def log_penalty(self) -> Tensor:
         """The log density of the pseudocount's Dirichlet prior, relative to its peak."""
+        if "probability" not in vars(self):  # a subclass that makes its atlas from other parameters
+            return super().log_penalty()
         probability = self.probability
         n_parcels = probability.shape[-1]
         by_location = probability.T.log2().sum(0) + n_parcels * math.log2(n_parcels)
@@ -202,6 +221,10 @@ class Atlas(Independent):
         for name in ("names", "colours"):
             if (own := getattr(self, name)) is not None and len(own) != self.n_parcels:
                 raise InputError(f"The atlas has {self.n_parcels} parcels, but {len(own)} {name}.")
+
+    @property
+    def anchors(self) -> bool:
+        return True
 
     @property
     def n_parcels(self) -> int:

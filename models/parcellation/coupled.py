@@ -19,8 +19,9 @@ from torch.nn.functional import one_hot
 
 from voxelzoo.models.checks import require_count, require_instance
 from voxelzoo.models.coupling import CoupledLabels, sample_belief, sample_coupled
-from voxelzoo.models.parcellation.arrangements import Arrangement, Independent, unlearned
+from voxelzoo.models.parcellation.arrangements import Arrangement, Independent
 from voxelzoo.models.parcellation.emissions import Sums
+from voxelzoo.models.parts import unlearned
 
 N_CHAINS = 16
 """The number of chains that estimate an expectation under the prior."""

@@ -10,9 +10,9 @@ from torch.nn.functional import normalize
 from voxelzoo.models import distributions
 from voxelzoo.models.checks import require_choice
 from voxelzoo.models.distributions.bessel import log_scaled_normaliser, solve_concentration
+from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
 from voxelzoo.models.parcellation.emissions import Emission, Evidence, Linear, Sums
-from voxelzoo.models.parts import Parameter
 
 _AXES = {"shared": (), "parcel": ("parcel",), "subject": ("subject",), "both": ("subject", "parcel")}
 

@@ -1,19 +1,20 @@
 """Emissions: the distribution of a location's data given its label."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Self
+from functools import cache, partial
+from typing import ClassVar, Self
 
 import torch
 from pyro.distributions import Categorical, Distribution
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError
+from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.arrangements import Freezable
 from voxelzoo.models.parcellation.data import Design
-from voxelzoo.models.parts import Parameter
 
 Sums = dict[str, Tensor]
 """Statistics by name. Those of several subjects add name by name."""
@@ -30,15 +31,24 @@ class Emission(Freezable):
     `features`, `evidence` and `update` together give it a closed-form M-step.
     """
 
+    free_methods: ClassVar[tuple[str, ...]] = (
+        "start",
+        "for_subjects",
+        "estimates",
+        "to_maps",
+        "update_subjects",
+        "anchors",
+    )
+
     profile = Parameter("parcel", "condition")
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         """A copy with start values, given rough means (parcel, condition) and the data's SD around them."""
-        raise NotImplementedError
+        return self.replace(profile=profile)
 
+    @abstractmethod
     def distribution(self, label: Tensor, design: Design, subject: int) -> Distribution:
         """The distribution of a subject's `observations`, with batch shape (*label.shape, repeat)."""
-        raise NotImplementedError
 
     def observations(self, values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
         """What `distribution` scores, (location, repeat, ...), and which of it is present.
@@ -62,10 +72,14 @@ class Emission(Freezable):
         return self
 
     @property
+    def anchors(self) -> bool:
+        """Whether it tells the parcels apart before any fitting, so that the other parts start from it."""
+        return self.frozen
+
+    @property
     def closed_form(self) -> bool:
-        """Whether there is an `update`, written for this `distribution` and not for an overridden one."""
-        owner = next(kind for kind in type(self).__mro__ if {"update", "distribution"} & vars(kind).keys())
-        return owner is not Emission and "update" in vars(owner)
+        """Whether there are `evidence` and `update`, written for this distribution and these parameters."""
+        return _has_closed_form(type(self))
 
     def features(self, values: Tensor, design: Design) -> Tensor:
         """All that the likelihood needs of one subject's maps, and 0 where missing. (feature, location)"""
@@ -82,6 +96,17 @@ class Emission(Freezable):
     def update_subjects(self, sums: Sums) -> Self:
         """The M-step of only those parameters that each subject has for itself."""
         return self
+
+
+@cache
+def _has_closed_form(kind: type[Emission]) -> bool:
+    if kind.update is Emission.update:
+        return False
+    blank, fast = object.__new__(kind), ("features", "evidence", "update")
+    stale = blank.overrides(since=["update"], besides=fast)
+    # A log prior or a new parameter is no concern of the evidence, unless the distribution is new too.
+    scoring = blank.overrides(since=["evidence"], besides=(*fast, "log_prior"))
+    return not stale and not any(callable(getattr(kind, name.partition(".")[2])) for name in scoring)
 
 
 @dataclass
@@ -118,6 +143,10 @@ class Multinomial(Emission):
     n_labels: int = field(default=0, kw_only=True, repr=False)
 
     log_odds = Parameter(step=1.0)
+
+    @property
+    def anchors(self) -> bool:
+        return True
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         return self.replace(n_labels=len(profile), log_odds=spread.new_tensor(math.log(len(profile)) + 1))

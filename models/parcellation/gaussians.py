@@ -10,9 +10,9 @@ from pyro.distributions import Distribution, Normal, constraints
 from torch import Tensor
 
 from voxelzoo.models.distributions.scaled_normal import ScaledNormal, Strength
+from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
 from voxelzoo.models.parcellation.emissions import Emission, Evidence, Linear, Sums
-from voxelzoo.models.parts import Parameter
 
 _SHAPES = (0.05, 1e3)
 """Where a fitted α stops. A strength that does not vary would send it to infinity."""

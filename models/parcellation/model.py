@@ -8,13 +8,14 @@ import pyro
 from pyro import poutine
 from torch import Tensor
 
-from voxelzoo.models.checks import InputError, require_count, require_instance
-from voxelzoo.models.parcellation.arrangements import Arrangement, Independent, unlearned
+from voxelzoo.models.checks import require_count, require_instance
+from voxelzoo.models.parcellation.arrangements import Arrangement, Independent
 from voxelzoo.models.parcellation.coupled import Coupled
 from voxelzoo.models.parcellation.data import Design, MapStudy
 from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission
-from voxelzoo.models.parts import Model
+from voxelzoo.models.parts import Part, unlearned
+from voxelzoo.models.program import Model
 
 
 class Parcellation(Model):
@@ -34,8 +35,6 @@ class Parcellation(Model):
     def __post_init__(self) -> None:
         require_count("The number of parcels", self.n_parcels)
         require_instance("arrangement", self.arrangement, Arrangement)
-        if not isinstance(self.arrangement, Independent | Coupled):
-            raise InputError("An arrangement of your own must extend Independent, or Coupled.")
         for emission in self.emissions:
             require_instance("emission", emission, Emission)
 
@@ -56,6 +55,10 @@ class Parcellation(Model):
     def learns(self, dataset: int) -> bool:
         """Whether steps on this model change a data set's emission."""
         return not self.emissions[dataset].frozen and getattr(self.arrangement, "learn_emission", True)
+
+    def is_fixed(self, part: Part) -> bool:
+        datasets = [dataset for dataset, own in enumerate(self.emissions) if own is part]
+        return not self.learns(datasets[0]) if datasets else super().is_fixed(part)
 
     def with_base(self, base: Independent) -> Self:
         """A copy with another `base`."""

@@ -9,13 +9,14 @@ from scipy import sparse
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_count
-from voxelzoo.models.parcellation import scans
-from voxelzoo.models.parcellation.arrangements import Independent, unlearned
+from voxelzoo.models.kernels import scans
+from voxelzoo.models.kernels.lanes import WIDTH
+from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.parcellation.arrangements import Independent
 from voxelzoo.models.parcellation.coupled import Coupled, centred
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.parcellation.graph import Graph
-from voxelzoo.models.parcellation.lanes import WIDTH
-from voxelzoo.models.parts import Parameter
+from voxelzoo.models.parts import unlearned
 
 _MOST_PULL = 300.0
 """The largest sum of a node's edges that the sampler's products of exponentials can hold, in nats."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from voxelzoo.models.checks import require_count, require_positive
+from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.coupled import Coupled
 from voxelzoo.models.parcellation.emissions import Sums
-from voxelzoo.models.parts import Parameter
 
 
 class RBM(Coupled):

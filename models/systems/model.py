@@ -19,7 +19,7 @@ from voxelzoo.models.checks import (
     require_positive,
 )
 from voxelzoo.models.coupling import sample_coupled
-from voxelzoo.models.parts import Model
+from voxelzoo.models.program import Model
 from voxelzoo.models.systems.data import SystemsStudy
 from voxelzoo.models.systems.signal import SignalLayer
 from voxelzoo.models.systems.urn import PolyaUrn

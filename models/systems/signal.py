@@ -1,5 +1,6 @@
 """Signal layers: how binary activations become data."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
@@ -19,13 +20,15 @@ from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries
 class SignalLayer(Part):
     """The likelihood of one subject's data, given which conditions activate each location."""
 
+    free_methods: ClassVar[tuple[str, ...]] = ("lags", "canonical", "prior")
+
     def regressors(self, j: int, subject: Any) -> Tensor | None:
         """Each condition's response (..., time, condition), from the sites that locations share."""
         return None
 
+    @abstractmethod
     def observe(self, j: int, subject: Any, regressors: Any, activations: TorchDistribution) -> None:
         """The Pyro sites of subject `j` inside the plate over locations, given the activations' prior."""
-        raise NotImplementedError
 
 
 class ObservedActivations(SignalLayer):
@@ -57,9 +60,9 @@ class RegressionLayer(SignalLayer):
         require_positive("high_pass", self.high_pass, or_zero=True)
         require_count("ar_order", self.ar_order, minimum=0)
 
+    @abstractmethod
     def lags(self) -> Tensor:
         """The times of the knots, in seconds, between which the HRF is linear. (lag,)"""
-        raise NotImplementedError
 
     def canonical(self, delay: float = 0.0) -> Tensor:
         """h̄, the usual difference of two gamma densities, with a peak of 1 and `delay` s late. (lag,)"""

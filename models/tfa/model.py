@@ -9,7 +9,8 @@ from pyro.distributions import Normal, constraints
 from torch import Tensor
 
 from voxelzoo.models.checks import require_choice, require_count, require_instance, require_positive
-from voxelzoo.models.parts import Model, Parameter
+from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.program import Model
 from voxelzoo.models.tfa.data import ImageStudy
 from voxelzoo.models.tfa.prior import SourcePrior
 from voxelzoo.models.tfa.shapes import Blob, Shape

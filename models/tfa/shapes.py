@@ -1,7 +1,9 @@
 """Source shapes: the image that a centre and a width make."""
 
 import math
+from abc import abstractmethod
 from functools import cache
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,9 +19,11 @@ class Shape(Part):
     log widths. A width is in mm², so that a source falls off over a distance of about its square root.
     """
 
+    free_methods: ClassVar[tuple[str, ...]] = ("images", "widths", "moments", "derivatives")
+
+    @abstractmethod
     def images(self, coordinates: Tensor, centre: Tensor, log_width: Tensor) -> Tensor:
         """F (..., source, location), of centres (..., source, axis) and log widths (..., source, *widths)."""
-        raise NotImplementedError
 
     def widths(self, n_axes: int) -> tuple[int, ...]:
         """The shape of one source's log width: `()`, or `(n_axes,)` for a width along each axis."""
@@ -59,6 +63,13 @@ class Shape(Part):
 
 class _Gaussian(Shape):
     """F = exp(−Σ_axes (r − centre)² / width), with one width for all axes or one for each."""
+
+    def __init_subclass__(cls) -> None:
+        """The exact moments and derivatives hold only for these images, so others get the general ones."""
+        for name in ("moments", "derivatives") if cls.images is not _Gaussian.images else ():
+            if getattr(cls, name) is getattr(_Gaussian, name):
+                setattr(cls, name, getattr(Shape, name))
+        super().__init_subclass__()
 
     def images(self, coordinates: Tensor, centre: Tensor, log_width: Tensor) -> Tensor:
         by_axis = log_width if self.widths(coordinates.shape[1]) else log_width.unsqueeze(-1)

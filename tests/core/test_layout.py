@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from functools import cache
+from graphlib import TopologicalSorter
 from importlib import import_module
 
 import pytest
@@ -31,6 +33,43 @@ def test_imports_point_down(root, layer):
             package, inner, *_ = [*name.split("."), ""]
             assert package not in FORBIDDEN, f"{path} imports {name}"
             assert package != "voxelzoo" or inner in allowed, f"{path} imports {name}"
+
+
+def loaded_with(root, path):
+    """The library's modules that importing a file imports. Imports inside functions wait for a call."""
+
+    def found(nodes):
+        for node in nodes:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("voxelzoo"):
+                for alias in node.names:
+                    inner = f"{node.module}.{alias.name}"
+                    yield inner if inner in modules(root) else node.module
+            elif isinstance(node, ast.If) and ast.unparse(node.test) != "TYPE_CHECKING":
+                yield from found(node.body)
+
+    return set(found(ast.parse(path.read_text(encoding="utf-8")).body))
+
+
+@cache
+def modules(root):
+    paths = (path for folder in ("toolkit", *LAYERS) for path in (root / folder).rglob("*.py"))
+    dotted = {".".join(path.relative_to(root).with_suffix("").parts): path for path in paths}
+    return {
+        f"voxelzoo.{name}".replace(".toolkit", "").removesuffix(".__init__"): path
+        for name, path in dotted.items()
+    }
+
+
+@pytest.mark.parametrize("depth", [None, 2], ids=["modules", "rooms"])
+def test_there_is_no_import_circle(root, depth):
+    def unit(name):
+        return ".".join(name.split(".")[:depth])
+
+    graph = TopologicalSorter()
+    for name, path in modules(root).items():
+        graph.add(unit(name), *{unit(other) for other in loaded_with(root, path)} - {unit(name)})
+    order = list(graph.static_order())
+    assert order.index("voxelzoo.results") < order.index("voxelzoo.parcellation")
 
 
 def test_the_wheel_holds_every_source_file_under_one_name(root, tmp_path):

@@ -30,6 +30,9 @@ class Scripted(Engine):
     def promote(self, state):
         return self.at(state.restart, 0)
 
+    def adopt(self, model, guide):
+        return self.at(model, 0)
+
     def step(self, state):
         return self.at(state.restart, state.position + 1)
 

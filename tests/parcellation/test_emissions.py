@@ -9,7 +9,6 @@ from scipy import integrate, stats
 
 import voxelzoo as vz
 from voxelzoo.inference.estimator import enumerated
-from voxelzoo.inference.parcellation.fused import fused_pass
 from voxelzoo.models import (
     Gaussian,
     GaussianExponential,
@@ -19,6 +18,7 @@ from voxelzoo.models import (
     VonMisesFisher,
 )
 from voxelzoo.models.distributions.scaled_normal import ScaledNormal, Strength
+from voxelzoo.models.kernels.fused import fused_pass
 from voxelzoo.models.parcellation.arrangements import softmax_evidence
 from voxelzoo.parcellation import align
 

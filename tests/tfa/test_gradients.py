@@ -14,7 +14,7 @@ from voxelzoo.inference.tfa import black_box, bound
 from voxelzoo.inference.tfa.curvature import curvature_of
 from voxelzoo.inference.tfa.engine import TFAEngine
 from voxelzoo.inference.tfa.state import IndependentNormals, SubjectVariances, packed
-from voxelzoo.inference.tfa.stochastic import SubsampledVI
+from voxelzoo.inference.tfa.svi import SubsampledVI
 from voxelzoo.models import TFA, Blob, Ellipsoid
 
 
@@ -46,7 +46,7 @@ def closed_form_gradient(fit):
 
 def estimates(fit, loss, repeats, **batches):
     """Draws of the ELBO's gradient by every parameter of the guide, each the mean over one pass."""
-    engine, draws = SubsampledVI(TFAEngine(fit.model, fit.data), **batches), []
+    engine, draws = SubsampledVI(fit.model, fit.data, **batches), []
     with isolated(1):
         for _ in range(repeats):
             guide, blocks = fit.guide.clone(), list(engine.batches())
@@ -102,9 +102,7 @@ def test_a_pass_sees_every_value_once():
     values = [torch.arange(n * 10.0).reshape(n, 10).numpy() for n in (7, 5)]
     fit = vz.fit(TFA(1, scaling="none"), vz.Images(values, torch.arange(10.0)[:, None].numpy()), max_iter=0)
     with isolated(0):
-        batches = list(
-            SubsampledVI(TFAEngine(fit.model, fit.data), image_batch=3, location_batch=4).batches()
-        )
+        batches = list(SubsampledVI(fit.model, fit.data, image_batch=3, location_batch=4).batches())
     for j, own in enumerate(values):
         blocks = [batch.subjects[j].values for batch in batches]
         assert all(len(block) <= 3 and block.shape[1] <= 4 for block in blocks)

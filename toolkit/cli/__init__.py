@@ -28,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
         common.make_runnable(command)
     compare.add_to(commands, _FAMILIES)
     listing.add_to(commands)
-    demo.add_to(commands)
+    demo.add_to(commands, root.parse_args)
     return root
 
 

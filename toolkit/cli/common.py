@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import voxelzoo as vz
 
 if TYPE_CHECKING:
-    from voxelzoo.containers import Data
+    from voxelzoo.data import Data
     from voxelzoo.models import Model
 
 

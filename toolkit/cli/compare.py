@@ -22,7 +22,7 @@ def add_to(commands: Any, families: Sequence[Any]) -> None:
             command.add_argument_group("what to compare").add_argument,
             command.get_default("known_methods"),
         )
-        add("--methods", nargs="+", choices=known, default=known[:2], help="(closed-form svi)")
+        add("--methods", nargs="+", choices=known, help="(closed-form svi)")
         add(
             "--vary",
             action="append",

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from voxelzoo.cli.cluster import connected
-from voxelzoo.files.checkpoints import Checkpoint
 from voxelzoo.files.output import CHECKPOINT, check_folder
-from voxelzoo.fitting import fit
+from voxelzoo.fitting.checkpoints import Checkpoint
+from voxelzoo.fitting.run import fit
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
 from voxelzoo.models.checks import InputError

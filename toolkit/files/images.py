@@ -19,8 +19,8 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
 from voxelzoo.files.grids import HEMISPHERES, CiftiGrid, Grid, PointGrid, SurfaceGrid, VolumeGrid
+from voxelzoo.files.memory import in_words, require_memory
 from voxelzoo.files.tables import PathLike, existing
-from voxelzoo.memory import in_words, require_memory
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.records import Record
 

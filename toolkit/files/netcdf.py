@@ -21,8 +21,8 @@ import torch
 import xarray as xr
 
 from voxelzoo.files.atomic import replacing
+from voxelzoo.files.memory import require_memory
 from voxelzoo.files.tables import PathLike, existing
-from voxelzoo.memory import require_memory
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.records import Record

@@ -17,7 +17,7 @@ from voxelzoo.files.spaces import Space, same_columns
 from voxelzoo.files.tables import column, has_column, numbers, read_table
 from voxelzoo.models import Atlas, Independent
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.plots import label_table
+from voxelzoo.reports.figures import label_table
 
 Legend = dict[int, tuple[str, str | None]]
 """The name and colour of each label."""

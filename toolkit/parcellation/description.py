@@ -28,7 +28,8 @@ _WORDS = {
 def describe(fit: Fit) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     model, layout = fit.model, fit.layout
-    prior = "label probabilities shared by all locations" if model.base.shared else _words(model.base)
+    shared = getattr(model.base, "shared", False)
+    prior = "label probabilities shared by all locations" if shared else _words(model.base)
     sentences = [
         f"The {layout.spaces[0].n_locations:,} locations of {len(layout.subjects)} subject(s) were divided "
         f"into {model.n_parcels} parcels with a hierarchical Bayesian model (Diedrichsen lab).",

@@ -8,11 +8,10 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from voxelzoo import segmentation
-from voxelzoo.containers import Data, Maps
-from voxelzoo.containers.fusion import Fusion, datasets_of
-from voxelzoo.family import Family
+from voxelzoo.data import Data, Maps
+from voxelzoo.data.fusion import Fusion, datasets_of
 from voxelzoo.files.output import write_segmentation
+from voxelzoo.fitting.family import Family
 from voxelzoo.guides import ParcellationGuide
 from voxelzoo.inference.parcellation.contrastive import ContrastiveEngine
 from voxelzoo.inference.parcellation.engine import ParcellationEngine
@@ -26,6 +25,7 @@ from voxelzoo.parcellation.prepare import MapLayout, prepare
 from voxelzoo.parcellation.scores import held_out_error
 from voxelzoo.parcellation.simulation import simulate
 from voxelzoo.parcellation.validation import split_off_last
+from voxelzoo.reports import segmentation
 from voxelzoo.results import Fit
 
 

@@ -18,11 +18,11 @@ def situated(model: Parcellation, space: Space, notes: list[str]) -> Parcellatio
     base, sizes = model.base, (space.n_locations, model.n_parcels)
     if isinstance(base, AtlasFile):
         base = base.on_space(space, notes)
-    if isinstance(base, Atlas) and not base.parameters():
+    if isinstance(base, Atlas) and "probability" not in base.parameters():
         base = base.start(*sizes)
     if isinstance(base, Symmetric) and base.mirror is None:
         base = base.replace(**_mirror_images(space, notes))
-    if base.shared:
+    if getattr(base, "shared", False):
         base = base.replace(n_locations=space.n_locations)
     arrangement: Any = model.with_base(base).arrangement
     if isinstance(arrangement, Potts):

@@ -7,24 +7,25 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from voxelzoo import plots
 from voxelzoo.guides import ParcellationGuide
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.labelled import array, by_subject
-from voxelzoo.models import Atlas, Emission, Multinomial, Parcellation, Part, VonMisesFisher
+from voxelzoo.models import Arrangement, Atlas, Emission, Multinomial, Parcellation, Part, VonMisesFisher
 from voxelzoo.parcellation.prepare import MapLayout
+from voxelzoo.reports.figures import label_table
+from voxelzoo.results.labelled import array, by_subject
 
 
 def posterior(model: Parcellation, guide: ParcellationGuide, layout: MapLayout) -> xr.Dataset:
     """The group's variables, and each subject's `membership` and `label`."""
-    subjects = guide.subjects
-    return (
-        group_variables(model, layout.datasets)
-        .assign_coords(subject=layout.subjects)
-        .assign(
-            membership=by_subject(layout, lambda j: subjects[j].membership, parcel=model.n_parcels),
-            label=by_subject(layout, lambda j: _labels(subjects[j].membership), np.int32),
+    subjects, group = guide.subjects, group_variables(model, layout.datasets)
+    if "atlas" not in group:
+        group["atlas"] = (
+            ("location", "parcel"),
+            sum(array(own.membership) for own in subjects) / len(subjects),
         )
+    return group.assign_coords(subject=layout.subjects).assign(
+        membership=by_subject(layout, lambda j: subjects[j].membership, parcel=model.n_parcels),
+        label=by_subject(layout, lambda j: _labels(subjects[j].membership), np.int32),
     )
 
 
@@ -33,8 +34,10 @@ def group_variables(model: Parcellation, datasets: Sequence[tuple[str, list[str]
 
     With several data sets, `profile` has the conditions of all, and other names end in the data set's number.
     """
-    with isolated(0):
-        variables = {"atlas": xr.Variable(("location", "parcel"), array(model.arrangement.atlas()))}
+    variables = {}
+    if type(model.arrangement).atlas is not Arrangement.atlas:
+        with isolated(0):
+            variables["atlas"] = xr.Variable(("location", "parcel"), array(model.arrangement.atlas()))
     if not model.normalised:
         variables |= _variables(model.arrangement)
     profiles, names = [], list[str]()
@@ -55,7 +58,7 @@ def group_variables(model: Parcellation, datasets: Sequence[tuple[str, list[str]
 
 def parcel_table(model: Parcellation) -> pd.DataFrame:
     """The `index`, `name` and `color` of each parcel. Those of an atlas are kept."""
-    table, base = plots.label_table("parcel", model.n_parcels), model.base
+    table, base = label_table("parcel", model.n_parcels), model.base
     if isinstance(base, Atlas):
         return table.assign(name=base.names or table["name"], color=base.colours or table["color"])
     if base.copies == 2:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from voxelzoo.containers import Maps
-from voxelzoo.containers.fusion import Fusion, datasets_of
-from voxelzoo.family import Layout, Prepared
+from voxelzoo.data import Maps
+from voxelzoo.data.fusion import Fusion, datasets_of
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
+from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.starts import thin
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import Emission, Multinomial, Parcellation, VonMisesFisher
@@ -20,6 +20,7 @@ from voxelzoo.models.lazy import Lazy, recipes
 from voxelzoo.models.parcellation.data import Design, MapStudy, SubjectMaps
 from voxelzoo.parcellation.geometry import situated
 from voxelzoo.results import Fit
+from voxelzoo.results.layout import Layout
 
 
 class MapLayout(Layout):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from voxelzoo.containers import Maps
+from voxelzoo.data import Maps
 from voxelzoo.models.checks import InputError, require_choice, require_instance, require_positive
 
 _PAIRS_AT_ONCE = 2**22

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 import xarray as xr
 
-from voxelzoo.containers import Fusion, Maps
+from voxelzoo.data import Fusion, Maps
+from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space
-from voxelzoo.labelled import array
-from voxelzoo.memory import require_memory
-from voxelzoo.models import RBM, Atlas, Emission, Independent, Multinomial, Parcellation, Potts
+from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
+from voxelzoo.models import RBM, Arrangement, Atlas, Emission, Independent, Multinomial, Parcellation, Potts
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.parcellation.data import Design, MapStudy, SubjectMaps
 from voxelzoo.parcellation.geometry import situated
 from voxelzoo.parcellation.posterior import group_variables
-from voxelzoo.simulation import condition_names, draw, space_of, stacked
+from voxelzoo.results.labelled import array
 
 
 def simulate(
@@ -83,7 +83,9 @@ def _default_size(model: Parcellation) -> int:
         return len(model.base.given)
     if getattr(model.arrangement, "graph", None) is not None:
         return model.arrangement.graph.n_locations  # type: ignore[attr-defined]
-    return len(model.base.atlas()) if model.base.parameters() and not model.base.shared else 600
+    return (
+        len(model.base.atlas()) if "probability" in model.base.parameters() and not model.base.shared else 600
+    )
 
 
 def _space(locations: Any, bytes_each: int) -> Space:
@@ -103,12 +105,12 @@ def _space(locations: Any, bytes_each: int) -> Space:
 
 def _with_atlas(model: Parcellation, space: Space) -> Parcellation:
     base, sizes = model.base, (space.n_locations, model.n_parcels)
-    if not base.parameters():
-        base = base.start(*sizes)
-        if not base.shared:
+    if "probability" not in (own := base.parameters()):
+        base = base.start(*sizes).replace(**own)
+        if "probability" in base.parameters() and not base.shared:
             places = np.arange(space.n_locations)[:, None] if space.coordinates is None else space.coordinates
             base = _holding(base, places, model.n_parcels)
-    if base.atlas().shape != sizes:
+    if type(base).atlas is not Arrangement.atlas and base.atlas().shape != sizes:
         raise InputError(f"The atlas has shape {tuple(base.atlas().shape)}, not {sizes}.")
     arrangement: Any = model.with_base(base).arrangement
     if isinstance(arrangement, Potts | RBM) and not arrangement.parameters():

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voxelzoo.containers import Maps
-from voxelzoo.fitting import fit
+from voxelzoo.data import Maps
+from voxelzoo.fitting.run import fit
 from voxelzoo.inference.parcellation.annealing import anneal
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models import Multinomial, Parcellation

@@ -10,15 +10,15 @@ from sklearn.cluster import kmeans_plusplus
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from voxelzoo.containers import Maps, Runs
-from voxelzoo.family import family_of
+from voxelzoo.data import Maps, Runs
 from voxelzoo.files.spaces import Space
+from voxelzoo.fitting.family import family_of
 from voxelzoo.models import FixedDesign, FunctionalSystems
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.distributions.bessel import log_scaled_normaliser, solve_concentration
 from voxelzoo.models.systems.signal import RegressionLayer
+from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
-from voxelzoo.segmentation import subject_membership
 from voxelzoo.systems.glm import GLM
 from voxelzoo.systems.prepare import completed
 from voxelzoo.systems.scores import category_of, profile_table

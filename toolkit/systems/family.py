@@ -8,18 +8,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import adjusted_rand_score
 
-from voxelzoo import plots, segmentation
-from voxelzoo.containers import Maps, Runs
-from voxelzoo.family import Family
+from voxelzoo.data import Maps, Runs
 from voxelzoo.files.output import subject_stem, write_segmentation
 from voxelzoo.files.tables import write_table
+from voxelzoo.fitting.family import Family
 from voxelzoo.inference.systems.assignment import CANDIDATES
 from voxelzoo.inference.systems.engine import SystemsEngine
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
+from voxelzoo.reports import segmentation
+from voxelzoo.reports.figures import label_figure, label_table
 from voxelzoo.results import Fit
 from voxelzoo.systems import figures
 from voxelzoo.systems.baselines import glm_profiles
-from voxelzoo.systems.methods import describe
+from voxelzoo.systems.description import describe
 from voxelzoo.systems.posterior import draws, posterior
 from voxelzoo.systems.prepare import prepare
 from voxelzoo.systems.regions import halves
@@ -69,7 +70,7 @@ class SystemsFamily(Family):
 
     def write(self, fit: Fit, folder: Path) -> None:
         found = occupied(fit)
-        table = plots.label_table("system", found.sizes["system"])
+        table = label_table("system", found.sizes["system"])
         segmentation.write_subjects(fit, folder, found["profile"], table)
         if (space := shared_space(fit)) is not None:
             average = group_average(fit).to_numpy()
@@ -92,7 +93,7 @@ class SystemsFamily(Family):
             maps = {"group": (space, segmentation.most_probable(group_average(fit).to_numpy()))} | maps
         yield (
             "Most probable system",
-            plots.label_figure(maps, plots.label_table("system", found.sizes["system"])),
+            label_figure(maps, label_table("system", found.sizes["system"])),
         )
         yield "Membership probabilities", figures.membership_figure(fit)
         yield "Sizes and certainty", figures.size_figure(fit)

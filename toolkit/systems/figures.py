@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from voxelzoo import plots
 from voxelzoo.files.output import subject_stem
+from voxelzoo.reports.figures import MAX_MAPS, heatmap_figure, label_table, literal, new_figure, value_figure
+from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
-from voxelzoo.segmentation import subject_membership
 from voxelzoo.systems.scores import category_of, profile_table
 from voxelzoo.systems.summaries import group_average, occupied, shared_space, system_order
 
@@ -38,7 +38,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
     n_columns = min(len(table), 3 if table.shape[1] <= 16 else 2)
     n_rows = -(-len(table) // n_columns)
     margins = 0.4 + 0.07 * min(max(len(str(name)) for name in table.columns), 30) + 0.6 * bool(len(names))
-    figure = plots.new_figure(margins + (1.3 if n_rows < 6 else 0.85) * n_rows)
+    figure = new_figure(margins + (1.3 if n_rows < 6 else 0.85) * n_rows)
     grid = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
     for k, (axes, (label, row)) in enumerate(zip(grid, table.iterrows(), strict=False)):
         title, error = f"system {label}", None
@@ -48,7 +48,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
             axes.set(ylim=(0, 1.02), yticks=(0, 1))
         colour = palette[codes[order]] if len(names) else palette[k]
         axes.bar(range(len(row)), row.iloc[order], color=colour, yerr=error, error_kw={"linewidth": 0.7})
-        axes.set_title(plots.literal(title), loc="left", fontsize=9, pad=3)
+        axes.set_title(literal(title), loc="left", fontsize=9, pad=3)
         axes.set(xticks=[], xlim=(-0.7, len(row) - 0.3))
         _open_frame(axes)
         if k >= len(table) - n_columns:
@@ -58,9 +58,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
         axes.remove()
     figure.supylabel("Profile" if posterior is None else "Activation probability", fontsize=10)
     if 0 < len(names) <= 20:
-        handles = [
-            Patch(color=own, label=plots.literal(name)) for own, name in zip(palette, names, strict=False)
-        ]
+        handles = [Patch(color=own, label=literal(name)) for own, name in zip(palette, names, strict=False)]
         figure.legend(handles=handles, title="Category", loc="outside upper center", ncols=10, frameon=False)
     return figure
 
@@ -68,8 +66,8 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
 def cocluster_figure(fit: Fit) -> Figure:
     """Systems by conditions, with the conditions grouped into their categories."""
     posterior = occupied(fit)[["profile", "category"]].sortby("category")
-    table = plots.label_table("system", posterior.sizes["system"])
-    figure = plots.profile_figure(posterior["profile"], table, "Activation probability", probability=True)
+    table = label_table("system", posterior.sizes["system"])
+    figure = heatmap_figure(posterior["profile"], table, "Activation probability", probability=True)
     names, first, size = np.unique(posterior["category"], return_index=True, return_counts=True)
     for edge in first[1:]:
         figure.axes[0].axvline(edge - 0.5, color="C1")
@@ -81,23 +79,21 @@ def cocluster_figure(fit: Fit) -> Figure:
 
 def membership_figure(fit: Fit) -> Figure:
     """The probability of the steadiest systems: the group's average, or else the first subject's."""
-    systems, space = system_order(fit).index[: plots.MAX_MAPS - 1], shared_space(fit)
+    systems, space = system_order(fit).index[: MAX_MAPS - 1], shared_space(fit)
     if space is not None and len(fit.layout.subjects) > 1:
         membership, unit = group_average(fit).to_numpy(), "Mean over subjects"
     else:
         space, membership = fit.layout.spaces[0], subject_membership(fit, 0)
-        unit = f"Probability in {plots.literal(subject_stem(fit.layout.subjects[0]))}"
+        unit = f"Probability in {literal(subject_stem(fit.layout.subjects[0]))}"
     membership = np.where(membership.any(1, keepdims=True), membership, np.nan)
-    return plots.value_figure(
-        {f"system {label}": (space, membership[:, label - 1]) for label in systems}, unit
-    )
+    return value_figure({f"system {label}": (space, membership[:, label - 1]) for label in systems}, unit)
 
 
 def size_figure(fit: Fit) -> Figure:
     """Each system's share of each subject, in the paper's order, and how sure the labels are."""
     order, count = system_order(fit).index, fit.posterior["count"]
     share, colours = (100 * count / count.sum("system")).sel(system=order), _colours(len(order))[order - 1]
-    figure = plots.new_figure(3.4)
+    figure = new_figure(3.4)
     sizes, certainty = figure.subplots(1, 2, width_ratios=(2.5, 1))
     sizes.bar(range(len(order)), share.mean("subject"), color=colours)
     sizes.plot(share.T, "k.", markersize=4, alpha=0.6)
@@ -114,12 +110,12 @@ def size_figure(fit: Fit) -> Figure:
 
 def hrf_figure(fit: Fit) -> Figure:
     """Each subject's HRF, within two posterior standard deviations."""
-    figure, seconds = plots.new_figure(3.4), fit.posterior["seconds"]
+    figure, seconds = new_figure(3.4), fit.posterior["seconds"]
     axes, few = figure.subplots(), len(fit.layout.subjects) <= _MOST_SUBJECTS
     colours = _colours(len(fit.layout.subjects)) if few else ["0.5"] * len(fit.layout.subjects)
     rows = zip(fit.layout.subjects, colours, fit.posterior["hrf"], fit.posterior["hrf_sd"], strict=True)
     for subject, colour, mean, sd in rows:
-        axes.plot(seconds, mean, color=colour, label=plots.literal(subject_stem(subject)) if few else None)
+        axes.plot(seconds, mean, color=colour, label=literal(subject_stem(subject)) if few else None)
         axes.fill_between(seconds, mean - 2 * sd, mean + 2 * sd, color=colour, alpha=0.25, linewidth=0)
     axes.plot(seconds, fit.model.signal.canonical(), "k--", label="canonical")
     axes.legend(frameon=False, ncols=3)
@@ -129,12 +125,12 @@ def hrf_figure(fit: Fit) -> Figure:
 
 
 def _colours(n_labels: int) -> np.ndarray:
-    return plots.label_table("", n_labels)["color"].to_numpy(object)
+    return label_table("", n_labels)["color"].to_numpy(object)
 
 
 def _name_conditions(axes: Axes, names: pd.Index, at_most: int) -> None:
     every = -(-len(names) // at_most)
-    axes.set_xticks(range(0, len(names), every), map(plots.literal, names[::every]), rotation=90, fontsize=8)
+    axes.set_xticks(range(0, len(names), every), map(literal, names[::every]), rotation=90, fontsize=8)
 
 
 def _open_frame(axes: Axes) -> None:

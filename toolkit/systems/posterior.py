@@ -9,11 +9,11 @@ import xarray as xr
 from torch import Tensor
 
 from voxelzoo.guides.systems import SignalFactors, SystemsGuide
-from voxelzoo.labelled import array, by_subject
 from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.systems.model import break_sticks
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
+from voxelzoo.results.labelled import array, by_subject
 from voxelzoo.systems.prepare import SystemsLayout
 
 

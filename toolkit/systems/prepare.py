@@ -9,8 +9,8 @@ import torch
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from voxelzoo.containers import Maps, Runs
-from voxelzoo.family import Layout, Prepared
+from voxelzoo.data import Maps, Runs
+from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
 from voxelzoo.models.checks import InputError
@@ -24,6 +24,7 @@ from voxelzoo.models.systems.data import (
 )
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
+from voxelzoo.results.layout import Layout
 from voxelzoo.systems.sources import Piece, Source, source_of
 from voxelzoo.systems.survey import Survey, is_binary, survey_activations, survey_responses
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from voxelzoo.containers import Maps, Run, Runs
-from voxelzoo.containers.base import for_each
+from voxelzoo.data import Maps, Run, Runs
+from voxelzoo.data.base import for_each
 from voxelzoo.files.images import mask_index
 from voxelzoo.files.spaces import Space
 from voxelzoo.inference.subjects import workers

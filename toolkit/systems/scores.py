@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.svm import SVC
 
-from voxelzoo import fitting
-from voxelzoo.containers import Maps, Runs
+from voxelzoo.data import Maps, Runs
+from voxelzoo.fitting import run
 from voxelzoo.models.checks import InputError, require_choice, require_count
 from voxelzoo.results import Fit
 from voxelzoo.systems.regions import one_subject
@@ -175,7 +175,7 @@ def unit_rows(values: np.ndarray) -> np.ndarray:
 
 def _refit(fit: Fit, data: Runs | Maps, seed: int | None = None, **changes: float) -> Fit:
     settings: dict[str, Any] = fit.settings.contents() | ({} if seed is None else {"seed": seed})
-    return fitting.fit(fit.model.replace(**changes), data, fit.method, **settings, **fit.options)
+    return run.fit(fit.model.replace(**changes), data, fit.method, **settings, **fit.options)
 
 
 def _aligned(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:

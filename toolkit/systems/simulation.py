@@ -8,14 +8,14 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from voxelzoo.containers import Maps, Run, Runs
+from voxelzoo.data import Maps, Run, Runs
+from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space
-from voxelzoo.memory import require_memory
+from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
 from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.systems.data import SignalPrior, SubjectActivations, SubjectSeries, SystemsStudy
 from voxelzoo.models.systems.signal import RegressionLayer
-from voxelzoo.simulation import condition_names, draw, space_of, stacked
 from voxelzoo.systems.prepare import series_of
 from voxelzoo.systems.sources import MapSource, MapTreatment, Piece, RunSource, RunTreatment
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from voxelzoo.containers import Maps, Run, Runs, usable
+from voxelzoo.data import Maps, Run, Runs, usable
 from voxelzoo.models import EstimatedHRF, FixedDesign
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.systems.signal import RegressionLayer

@@ -7,8 +7,8 @@ import xarray as xr
 from voxelzoo.files.spaces import Space
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import InputError, require_instance, require_positive
+from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
-from voxelzoo.segmentation import subject_membership
 
 
 def occupied(fit: Fit) -> xr.Dataset:

@@ -1,42 +1,29 @@
 """Topographic factor analysis as the toolkit sees it."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial.distance import cdist
 
-from voxelzoo.containers import Images
-from voxelzoo.family import Family
+from voxelzoo.data import Images
 from voxelzoo.files.output import subject_stem
 from voxelzoo.files.tables import write_table
-from voxelzoo.inference.engine import Engine
+from voxelzoo.fitting.family import Family
+from voxelzoo.inference.svi import StochasticVI
 from voxelzoo.inference.tfa.engine import TFAEngine
-from voxelzoo.inference.tfa.stochastic import BlackBoxVI, SubsampledVI
-from voxelzoo.labelled import array
-from voxelzoo.models import TFA, Blob, Ellipsoid
+from voxelzoo.inference.tfa.svi import BlackBoxVI, SubsampledVI
+from voxelzoo.models import TFA
 from voxelzoo.results import Fit
 from voxelzoo.tfa import scores
+from voxelzoo.tfa.description import cautions, describe
 from voxelzoo.tfa.figures import figures
 from voxelzoo.tfa.networks import group_network
 from voxelzoo.tfa.posterior import draws, frame_dim, group_sites, posterior, width_dims
-from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare
+from voxelzoo.tfa.prepare import layout_of, prepare
 from voxelzoo.tfa.simulation import simulate
 from voxelzoo.tfa.sources import own, source_images
-
-_PAPER = (
-    "Manning JR, Ranganath R, Norman KA, Blei DM (2014). Topographic Factor Analysis: a Bayesian model for "
-    "inferring brain networks from neural data."
-)
-_SCALINGS = {
-    "subject": "Each location was centred within each run, and each subject was scaled by one number.",
-    "location": "Each location was centred within each run, and scaled to unit variance.",
-    "none": "The images were neither centred nor scaled.",
-}
-_SHAPES = {Blob: "isotropic Gaussian", Ellipsoid: "axis-aligned Gaussian"}
 
 
 class TFAFamily(Family):
@@ -45,13 +32,15 @@ class TFAFamily(Family):
     title = "Topographic factor analysis"
     score = "R² at held-out locations of held-out images"
     takes = (Images,)
-    methods: ClassVar[dict[str, type[Engine]]] = {"svi": SubsampledVI, "bbvi": BlackBoxVI}
+    methods: ClassVar[dict[str, type[StochasticVI]]] = {"svi": SubsampledVI, "bbvi": BlackBoxVI}
     prepare = staticmethod(prepare)
     posterior = staticmethod(posterior)
     group_sites = staticmethod(group_sites)
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
     figures = staticmethod(figures)
+    describe = staticmethod(describe)
+    cautions = staticmethod(cautions)
     agreement = staticmethod(scores.agreement)
 
     def engine(self, model: TFA) -> type[TFAEngine]:
@@ -75,18 +64,6 @@ class TFAFamily(Family):
     def held_out(self, fit: Fit, train: Images, test: Images) -> float:
         return scores.held_out_r2(fit, test)
 
-    def cautions(self, fit: Fit) -> Iterator[str]:
-        q = fit.guide.template or fit.guide.subjects[0]
-        spaces = zip(fit.layout.spaces, fit.layout.kept, strict=True)
-        centre = layout_of(fit).frame.restore(array(q.centre_mean))
-        size = np.exp(array(q.log_width_mean).reshape(len(centre), -1).max(1) / 2)
-        distance = np.min([cdist(centre, coordinates_of(space)[kept]).min(1) for space, kept in spaces], 0)
-        if len(outside := 1 + np.flatnonzero(distance > np.maximum(1.5 * size, 4))):
-            yield (
-                f"Only the tails of some sources reach the mask ({', '.join(map(str, outside))}), so their "
-                "centres say little about where the signal is. Try fewer sources, or a wider mask."
-            )
-
     def write(self, fit: Fit, folder: Path) -> None:
         write_table(folder / "sources.tsv", _source_table(fit.posterior))
         for j, subject in enumerate(fit.layout.subjects):
@@ -100,24 +77,6 @@ class TFAFamily(Family):
         space.grid.write_maps(
             folder / "source_maps", space.fill(source_images(fit).astype(np.float32)), names
         )
-
-    def describe(self, fit: Fit) -> tuple[str, list[str]]:
-        model, q = fit.model, fit.posterior
-        shape = _SHAPES.get(type(model.shape), type(model.shape).__name__)
-        noise = "was estimated" if model.noise_sd is None else f"was fixed, at an SD of {model.noise_sd:g}"
-        sentences = [
-            f"Each image was modelled as a weighted sum of {model.n_sources} {shape} sources "
-            "plus white noise, by topographic factor analysis (Manning et al., 2014).",
-            _SCALINGS[model.scaling],
-            "Centres, log widths and weights had normal priors and independent normal posteriors.",
-            f"The noise {noise}.",
-        ]
-        if fit.guide.template is not None:
-            sentences.append(
-                "Each subject's centres and log widths were normal around those of a template, with SDs of "
-                f"{float(q['centre_jitter']):.2g} mm and {float(q['log_width_jitter']):.2g}."
-            )
-        return " ".join(sentences), [_PAPER]
 
     def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
         frame = layout_of(fit).frame

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Ellipse
 from torch import Tensor
 
-from voxelzoo import plots
-from voxelzoo.labelled import array
 from voxelzoo.models.tfa.data import ImageStudy
+from voxelzoo.reports.figures import label_table, new_figure
 from voxelzoo.results import Fit
+from voxelzoo.results.labelled import array
 from voxelzoo.tfa.glass import Views
 from voxelzoo.tfa.networks import group_network
 from voxelzoo.tfa.prepare import layout_of
@@ -28,7 +28,7 @@ _TRACED_IMAGES = 200
 def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     """Each figure that this fit has something to show in, with its title."""
     views, label = Views.of(layout_of(fit)), fit.layout.subjects[0]
-    colours = plots.label_table("source", fit.model.n_sources)["color"].tolist()
+    colours = label_table("source", fit.model.n_sources)["color"].tolist()
     whose = "" if fit.guide.template is None else f" of subject {label}"
     if views.planes:
         yield "Sources", _source_figure(fit, views, colours)
@@ -40,7 +40,7 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
 
 
 def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
-    q, frame, figure = fit.posterior, layout_of(fit).frame, plots.new_figure(4.2)
+    q, frame, figure = fit.posterior, layout_of(fit).frame, new_figure(4.2)
     centre = frame.project(q["centre"].to_numpy())
     interval = _Z90 * np.sqrt(q["centre_sd"].to_numpy() ** 2 @ frame.basis.T**2)
     spread = np.sqrt(q["width"].to_numpy().reshape(len(centre), -1) / 2) * np.ones_like(centre)
@@ -61,7 +61,7 @@ def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
 
 
 def _network_figure(fit: Fit, views: Views, colours: list[str], correlation: np.ndarray) -> Figure:
-    n_sources, figure = len(correlation), plots.new_figure(7.5 if views.planes else 4)
+    n_sources, figure = len(correlation), new_figure(7.5 if views.planes else 4)
     between = np.where(np.eye(n_sources), np.nan, correlation)
     scale = Normalize(-(limit := max(np.nanmax(abs(between)), 0.3)), limit)
     *above, bottom = figure.subfigures(1 + bool(views.planes), squeeze=False).flat
@@ -90,7 +90,7 @@ def _network_figure(fit: Fit, views: Views, colours: list[str], correlation: np.
 def _weight_figure(q: xr.Dataset, colours: list[str]) -> Figure:
     weight, sd = q["weight"].to_numpy().T, q["weight_sd"].to_numpy().T
     traced = np.sort(np.argsort(-(weight.var(1) / (sd**2).mean(1)))[:_TRACES])
-    figure, limit = plots.new_figure(3.4 + 0.7 * len(traced)), float(np.quantile(abs(weight), 0.99))
+    figure, limit = new_figure(3.4 + 0.7 * len(traced)), float(np.quantile(abs(weight), 0.99))
     whole, *rows = figure.subplots(1 + len(traced), height_ratios=[4] + [1] * len(traced))
     extent = (0.5, weight.shape[1] + 0.5, len(weight) + 0.5, 0.5)
     image = whole.imshow(
@@ -125,7 +125,7 @@ def _reconstruction_figure(fit: Fit, views: Views, scaled: Tensor, index: int) -
         views.points[abs(modelled).argmax()],
         max(np.quantile(abs(image), 0.99), abs(modelled).max()),
     )
-    figure = plots.new_figure(5.2 if len(views.planes) > 1 else 3.6)
+    figure = new_figure(5.2 if len(views.planes) > 1 else 3.6)
     grid = (
         figure.subplots(2, len(views.planes), squeeze=False)
         if len(views.planes) > 1

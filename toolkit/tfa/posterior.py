@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import LogNormal
 
 from voxelzoo.guides.tfa import ImageFactors, SourceFactors, TFAGuide
-from voxelzoo.labelled import array
 from voxelzoo.models import TFA
 from voxelzoo.results import Fit
+from voxelzoo.results.labelled import array
 from voxelzoo.tfa.frame import Frame, axis_names
 from voxelzoo.tfa.prepare import ImageLayout, layout_of
 

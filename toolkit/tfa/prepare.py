@@ -7,15 +7,16 @@ from functools import partial
 import numpy as np
 import torch
 
-from voxelzoo.containers import Images
-from voxelzoo.family import Layout, Prepared
+from voxelzoo.data import Images
 from voxelzoo.files.spaces import Space
+from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import InputError, require_instance
 from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.results import Fit
+from voxelzoo.results.layout import Layout
 from voxelzoo.tfa.frame import Frame
 from voxelzoo.tfa.scaling import ImageScaling, Raw, Survey, survey, survey_again
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxelzoo.containers.base import usable
+from voxelzoo.data.base import usable
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.records import Record
 

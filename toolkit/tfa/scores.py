@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from voxelzoo.containers import Images
-from voxelzoo.fitting import fit as fit_model
+from voxelzoo.data import Images
+from voxelzoo.fitting.run import fit as fit_model
 from voxelzoo.inference.tfa import bound
 from voxelzoo.inference.tfa.state import ReducedImages, SubjectVariances, packed
 from voxelzoo.models import TFA

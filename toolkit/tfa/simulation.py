@@ -7,13 +7,13 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from voxelzoo.containers import Images
+from voxelzoo.data import Images
+from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space
-from voxelzoo.memory import require_memory
+from voxelzoo.fitting.draws import draw, space_of, stacked
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_count, require_positive
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
-from voxelzoo.simulation import draw, space_of, stacked
 from voxelzoo.tfa.frame import Frame
 from voxelzoo.tfa.posterior import source_coords, width_dims
 from voxelzoo.tfa.prepare import with_jitter

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from voxelzoo.containers import Images
+from voxelzoo.data import Images
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import InputError, require_choice
 from voxelzoo.results import Fit

@@ -1,0 +1,98 @@
+"""SVI and black-box inference as engines, both on random batches of images and locations."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from voxelzoo.inference.estimator import Objective, Structure
+from voxelzoo.inference.svi import Lender, StochasticVI
+from voxelzoo.inference.tfa.black_box import surrogate_loss
+from voxelzoo.models import Model
+from voxelzoo.models.checks import InputError, require_count
+from voxelzoo.models.tfa.data import ImageStudy
+
+
+class SubsampledVI(StochasticVI):
+    """SVI in which a pass cuts each subject's data into random blocks, and takes a step for each.
+
+    Args:
+        model: The model.
+        study: The data.
+        lender: The closed-form engine.
+        image_batch: The most images of a subject in one step. By default all.
+        location_batch: The most locations of a subject in one step. By default all.
+        options: Those of `StochasticVI`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        study: ImageStudy,
+        lender: Lender | None = None,
+        *,
+        image_batch: int | None = None,
+        location_batch: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, study, lender, **options)
+        for name, size in {"image_batch": image_batch, "location_batch": location_batch}.items():
+            if size is not None:
+                require_count(name, size)
+        self.study: ImageStudy = self.study.replace(blanks=())  # the guide is to see each batch's images
+        self.image_batch, self.location_batch = image_batch, location_batch
+
+    def batches(self) -> Iterator[ImageStudy]:
+        subjects = self.study.subjects
+        rows = _partitions([subject.n_images for subject in subjects], self.image_batch)
+        columns = _partitions([len(subject.coordinates) for subject in subjects], self.location_batch)
+        if len(rows) == len(columns) == 1:
+            yield self.study
+            return
+        for own_columns, own_rows in product(columns, rows):
+            blocks = zip(subjects, own_rows, own_columns, strict=True)
+            yield self.study.replace(subjects=[subject.batch(*block) for subject, *block in blocks])
+
+
+class BlackBoxVI(SubsampledVI):
+    """The paper's inference: Adam on score-function gradients. The arguments are those of `SubsampledVI`.
+
+    A step holds every particle's copy of its batch, so batches are bounded by default.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        study: ImageStudy,
+        lender: Lender | None = None,
+        *,
+        learning_rate: float = 0.05,
+        particles: int = 50,
+        image_batch: int = 100,
+        location_batch: int = 2000,
+    ) -> None:
+        require_count("particles", particles, minimum=2)
+        super().__init__(
+            model,
+            study,
+            lender,
+            learning_rate=learning_rate,
+            particles=particles,
+            image_batch=image_batch,
+            location_batch=location_batch,
+        )
+
+    def objective(self, model: Callable, guide: Callable, structure: Structure | None) -> Objective:
+        if structure is not None:
+            raise InputError('Black-box gradients are written for the paper\'s model and guide. Use "svi".')
+        return Objective(model, guide, partial(surrogate_loss, particles=self.particles))
+
+
+def _partitions(sizes: list[int], at_most: int | None) -> list[tuple[Tensor, ...]]:
+    """For each block, the indices that every subject gives it. None is empty."""
+    n_blocks = 1 if at_most is None else min(math.ceil(max(sizes) / at_most), min(sizes))
+    return list(zip(*(torch.randperm(size).tensor_split(n_blocks) for size in sizes), strict=True))

@@ -1,0 +1,1 @@
+"""Loops that Numba compiles for the CPU. They make the engines fast, and define nothing."""

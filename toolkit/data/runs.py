@@ -1,0 +1,132 @@
+"""BOLD time series with their events."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voxelzoo.data.base import Data, for_each, space_at
+from voxelzoo.files.events import read_confounds, read_events
+from voxelzoo.models.checks import InputError, require_positive
+
+PLAUSIBLE_TR = (0.01, 30.0)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run.
+
+    Attributes:
+        read: Gives the values. It may go to the run's file each time.
+        events: With the columns `onset`, `duration` and `condition`. The first volume is at time 0.
+        confounds: (volume, column)
+        session: The label of the scanning session.
+    """
+
+    read: Callable[[], np.ndarray]
+    n_volumes: int
+    events: pd.DataFrame
+    tr: float
+    confounds: np.ndarray
+    session: str = "1"
+
+    @property
+    def values(self) -> np.ndarray:
+        """The time series (volume, location). Ask once, and let go of it before the next run's."""
+        return self.read()
+
+
+class Runs(Data):
+    """BOLD time series with their events. Subjects may differ in locations, run lengths and TR.
+
+    `events`, `tr`, `confounds`, `sessions` and `start_time` take one value for all runs, or one each.
+
+    Args:
+        values: One run (volume, location), or a list with an item per subject: a run, or a list of runs.
+        events: A table with `onset` and `duration` in seconds, and a condition column.
+        tr: Seconds between volumes.
+        confounds: An array or table with a row per volume.
+        confound_columns: The confounds to use, with wildcards. By default all, except from an fMRIPrep table.
+        condition: The column of the events that names the condition.
+        subjects: A label for each item of `values`. Items with the same label are one subject.
+        sessions: The label of the scanning session. By default there is one.
+        start_time: The time of the first volume on the events' clock, as after slice timing correction.
+        coordinates: Where the locations are, in mm (location, axis): for all subjects, or for each.
+        space: Where the locations are, in place of `coordinates`.
+
+    Attributes:
+        runs: Each subject's runs.
+        conditions: The names of all conditions, sorted.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        events: Any,
+        tr: Any,
+        *,
+        confounds: Any = None,
+        confound_columns: Sequence[str] | None = None,
+        condition: str = "trial_type",
+        subjects: Sequence | None = None,
+        sessions: Sequence | None = None,
+        start_time: Any = 0.0,
+        coordinates: Any = None,
+        space: Any = None,
+    ) -> None:
+        super().__init__()
+        blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
+        given = {
+            "events tables": events,
+            "TRs": tr,
+            "confounds tables": confounds,
+            "session labels": "1"
+            if sessions is None
+            else sessions.tolist()
+            if isinstance(sessions, np.ndarray)
+            else sessions,
+            "start times": start_time,
+        }
+        each = zip(
+            blocks, *(for_each(item, len(blocks), what, "runs") for what, item in given.items()), strict=True
+        )
+        runs = []
+        for number, (block, table, step, nuisance, session, start) in enumerate(each, 1):
+            _check_timing(number, len(block), step, start)
+            table = read_events(table, f"The events of run {number}", condition, len(block), step, self.note)
+            nuisance = read_confounds(
+                nuisance, f"The confounds of run {number}", len(block), confound_columns
+            )
+            table["onset"] -= start
+            runs.append(
+                Run(partial(np.asarray, block), len(block), table, float(step), nuisance, str(session))
+            )
+        self.runs = [[runs[index] for index in own] for own in owned]
+        self.conditions = sorted({name for run in runs for name in run.events["condition"]})
+        if not self.conditions:
+            raise InputError("The events tables hold no events.")
+
+    def facts(self, j: int) -> dict[str, Any]:
+        runs = self.runs[j]
+        return {
+            "sessions": len({run.session for run in runs}),
+            "runs": len(runs),
+            "volumes": sum(run.n_volumes for run in runs),
+            "TR": ", ".join(f"{tr:g}" for tr in sorted({run.tr for run in runs})),
+            "events": sum(len(run.events) for run in runs),
+            "confounds": max(run.confounds.shape[1] for run in runs),
+        }
+
+
+def _check_timing(number: int, n_volumes: int, tr: Any, start: Any) -> None:
+    require_positive("The TR", tr)
+    if not PLAUSIBLE_TR[0] <= tr <= PLAUSIBLE_TR[1]:
+        raise InputError(f"A TR of {tr:g} s is implausible. If that is in milliseconds, give it in seconds.")
+    if not isinstance(start, Real) or not np.isfinite(float(start)):
+        raise InputError(f"The start time of run {number} must be a number of seconds, got {start!r}.")
+    if n_volumes < 3:
+        raise InputError(f"Run {number} has {n_volumes} volume(s), so it is not a time series.")

@@ -1,0 +1,1 @@
+"""Fitting, comparing and simulating, for every family."""

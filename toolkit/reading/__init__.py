@@ -1,0 +1,1 @@
+"""From people's files and folders to data containers."""

@@ -1,0 +1,1 @@
+"""What is made from a fit: figures, maps, the HTML page and ArviZ's draws."""

@@ -1,0 +1,185 @@
+"""Figures that the families share. They are made without pyplot, which would keep them alive."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import TYPE_CHECKING
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, hsv_to_rgb, to_hex, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from voxelzoo.files.spaces import Space
+from voxelzoo.reports.slices import View, views
+
+if TYPE_CHECKING:
+    from voxelzoo.results import Fit
+
+MAX_MAPS = 7
+"""How many rows of maps one figure shows."""
+
+_BACKGROUND = "#e6e6e6"
+
+
+def label_table(noun: str, n_labels: int) -> pd.DataFrame:
+    """The `index`, `name` and `color` of labels 1 to `n_labels`. A colour depends on its index alone."""
+    index = range(1, n_labels + 1)
+    return pd.DataFrame(
+        {"index": index, "name": [f"{noun} {i}" for i in index], "color": map(_colour, index)}
+    )
+
+
+def literal(name: object) -> str:
+    """A name that Matplotlib will not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def new_figure(height: float) -> Figure:
+    """An empty figure of the report's width. The height is in inches."""
+    return Figure(figsize=(10, height), layout="constrained")
+
+
+def trace_figure(fit: Fit) -> Figure:
+    """The ELBO of every start, and its distance from the highest on a log scale."""
+    figure = new_figure(3.2)
+    level, gap = figure.subplots(1, 2)
+    best = max(elbo for attempt in fit.attempts for elbo in attempt.elbos)
+    for restart, attempt in enumerate(fit.attempts):
+        kept = restart == fit.kept
+        colour, label = ("C0", "kept start") if kept else ("0.75", None)
+        level.plot(
+            attempt.elbos, ".-" if fit.iterations < 30 else "-", color=colour, label=label, zorder=2 + kept
+        )
+        gap.plot(best - np.array(attempt.elbos), color=colour, zorder=2 + kept)
+    level.set(xlabel="Iteration", ylabel="ELBO (nats)")
+    level.legend(frameon=False)
+    _as_gap(gap, "Iteration")
+    for axes in (level, gap):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def comparison_figure(groups: Sequence[Mapping[str, pd.DataFrame]]) -> Figure:
+    """A row for each group of named traces: the ELBO against time, and its distance from the group's best."""
+    figure, colours = new_figure(3.2 * len(groups)), map(_colour, count(1))
+    for (level, gap), traces in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
+        best = max(trace["elbo"].max() for trace in traces.values())
+        for (name, trace), colour in zip(traces.items(), colours, strict=False):
+            style: dict = {"color": colour, "marker": "o", "markevery": [-1], "markersize": 4}
+            level.plot(trace["seconds"], trace["elbo"], label=literal(name), **style)
+            gap.plot(trace["seconds"], best - trace["elbo"], **style)
+        level.set(xlabel="Seconds", xscale="log", ylabel="ELBO (nats)")
+        level.legend(frameon=False, fontsize=8)
+        gap.set_xscale("log")
+        _as_gap(gap, "Seconds")
+        for axes in (level, gap):
+            axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def heatmap_figure(
+    profile: xr.DataArray, table: pd.DataFrame, unit: str, probability: bool = False
+) -> Figure:
+    """Profiles (label, condition) as a heat map, with each label's colour beside its row."""
+    figure = new_figure(min(2.2 + 0.26 * len(table), 16))
+    axes = figure.subplots()
+    limit = 1.0 if probability else float(abs(profile).max())
+    colours, low = ("Greys", 0.0) if probability else ("RdBu_r", -limit)
+    figure.colorbar(axes.imshow(profile, colours, vmin=low, vmax=limit, aspect="auto"), label=unit)
+    axes.scatter([-1] * len(table), range(len(table)), c=table["color"], marker="s", s=110)
+    names = [literal(name) for name in profile["condition"].to_numpy()]
+    every = len(names) // 60 + 1
+    axes.set_xticks(
+        range(0, len(names), every), names[::every], rotation=60, ha="right", rotation_mode="anchor"
+    )
+    axes.set_yticks(range(len(table)), map(literal, table["name"]))
+    axes.set_xlim(-1.5, len(names) - 0.5)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    return figure
+
+
+def label_figure(maps: Mapping[str, tuple[Space, np.ndarray]], table: pd.DataFrame) -> Figure:
+    """A row of views for each titled map of labels (location,), which count from 1 along `table`."""
+    colours = to_rgba_array([_BACKGROUND, *table["color"]])
+    figure = _map_figure({title: (space, colours[labels]) for title, (space, labels) in maps.items()})
+    if len(table) <= 40:
+        patches = [Patch(color=row["color"], label=literal(row["name"])) for _, row in table.iterrows()]
+        figure.set_figheight(figure.get_figheight() + 0.22 * (len(table) // 8 + 1))
+        figure.legend(handles=patches, loc="outside lower center", ncols=8, frameon=False, fontsize=8)
+    return figure
+
+
+def value_figure(
+    maps: Mapping[str, tuple[Space, np.ndarray]],
+    unit: str,
+    low: float = 0,
+    high: float = 1,
+    colours: str = "viridis",
+) -> Figure:
+    """A row of views for each titled map of values (location,), with one colour bar. NaN is grey."""
+    scale = ScalarMappable(Normalize(low, high), matplotlib.colormaps[colours].with_extremes(bad=_BACKGROUND))
+    figure = _map_figure({title: (space, scale.to_rgba(values)) for title, (space, values) in maps.items()})
+    figure.colorbar(
+        scale,
+        ax=figure.axes,
+        label=unit,
+        panchor=False,
+        fraction=0.03,
+        shrink=min(1, 3 / figure.get_figheight()),
+    )
+    return figure
+
+
+def _as_gap(axes: Axes, along: str) -> None:
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set(xlabel=along, ylabel="Nats below the best", ylim=(-0.2, 2 * max(axes.dataLim.ymax, 1)))
+
+
+def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:
+    """The same for maps of colours (location, 4)."""
+    seen = {key: views(space) for key, space in {id(space): space for space, _ in maps.values()}.items()}
+    n_columns, first = max(map(len, seen.values())), next(iter(seen.values()))[0]
+    shape = first.aspect * first.location.shape[0] / first.location.shape[1] if first.aspect else 0.04
+    if n_columns == 1 and first.aspect:  # single pictures stand side by side
+        n_across = min(max(len(maps), 3), 4)
+        figure = new_figure(-(-len(maps) // n_across) * (min(10 / n_across * shape, 3.2) + 0.6))
+        n_across = min(n_across, len(maps))
+        grid = figure.subplots(-(-len(maps) // n_across), n_across, squeeze=False).reshape(-1, 1)
+    else:
+        figure = new_figure(0.3 + len(maps) * (min(9 / n_columns * shape, 2.2) + 0.3))
+        grid = figure.subplots(len(maps), n_columns, squeeze=False)
+    for axes in grid.flat:
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+    for row, (title, (space, colours)) in zip(grid, maps.items(), strict=False):
+        for axes, view in zip(row, seen[id(space)], strict=False):
+            axes.imshow(
+                _painted(view, colours), origin="lower", interpolation="nearest", aspect=view.aspect or "auto"
+            )
+            axes.set_xlabel(view.caption, fontsize=8)
+        row[0].set_ylabel(literal(title))
+    return figure
+
+
+def _painted(view: View, colours: np.ndarray) -> np.ndarray:
+    backdrop, colour = view.backdrop[..., None].clip(0, 1), colours[view.location, :3]
+    colour = colour * backdrop / 0.9 if view.lit else colour * (0.75 + 0.25 * backdrop)
+    return np.where(view.location[..., None] >= 0, colour, backdrop).clip(0, 1)
+
+
+def _colour(label: int) -> str:
+    # The dark half of the palette comes first, and its greys are left out, since grey means no label.
+    order = [index for start in (0, 1) for index in range(start, 20, 2) if index not in (14, 15)]
+    if label <= len(order):
+        return to_hex(matplotlib.colormaps["tab20"](order[label - 1]))
+    return to_hex(tuple(hsv_to_rgb((label * 0.618 % 1, 0.5 + 0.2 * (label % 3), 0.6 + 0.3 * (label % 2)))))

@@ -1,0 +1,40 @@
+"""Output that parcellation and functional systems share: label tables, profiles and each subject's maps."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from voxelzoo.files.output import subject_stem, write_segmentation
+from voxelzoo.files.spaces import Space
+from voxelzoo.files.tables import write_table
+from voxelzoo.reports.figures import MAX_MAPS
+from voxelzoo.results import Fit
+
+
+def write_subjects(fit: Fit, folder: Path, profile: xr.DataArray, table: pd.DataFrame) -> None:
+    """Write the labels in `table`, their profiles (label, condition), and each subject's maps of them."""
+    write_table(folder / "dseg.tsv", table)
+    profiles = pd.DataFrame(profile.to_numpy(), columns=profile["condition"].to_numpy())
+    write_table(folder / "profiles.tsv", pd.concat([table["index"], profiles], axis=1))
+    for j, (subject, space) in enumerate(zip(fit.layout.subjects, fit.layout.spaces, strict=True)):
+        membership = subject_membership(fit, j)[:, : len(table)]
+        write_segmentation(folder, subject_stem(subject), space, membership, most_probable(membership), table)
+
+
+def subject_membership(fit: Fit, j: int) -> np.ndarray:
+    """Subject j's membership probabilities on its own space. (location, label)"""
+    return fit.posterior["membership"][j, : fit.layout.spaces[j].n_locations].to_numpy()
+
+
+def most_probable(membership: np.ndarray) -> np.ndarray:
+    """Labels from 1, and 0 where no label has any probability."""
+    return np.where(membership.any(1), membership.argmax(1) + 1, 0)
+
+
+def shown_subjects(fit: Fit) -> Iterator[tuple[str, tuple[Space, np.ndarray]]]:
+    """The title, space and labels of as many subjects as a figure has room for."""
+    for j, subject in enumerate(fit.layout.subjects[: MAX_MAPS - 1]):
+        yield subject_stem(subject), (fit.layout.spaces[j], most_probable(subject_membership(fit, j)))

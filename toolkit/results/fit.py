@@ -1,0 +1,239 @@
+"""`Fit`, the result of every family and method."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields
+from functools import cache, cached_property
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from voxelzoo import __version__
+from voxelzoo.data import Data
+from voxelzoo.files import netcdf, output
+from voxelzoo.files.atomic import replacing
+from voxelzoo.files.tables import PathLike, write_table
+from voxelzoo.inference import loop
+from voxelzoo.inference.draws import pareto_k
+from voxelzoo.inference.engine import Settings
+from voxelzoo.inference.randomness import isolated
+from voxelzoo.models.checks import (
+    InputError,
+    require_count,
+)
+from voxelzoo.models.study import Study
+from voxelzoo.results.declared import with_declared
+from voxelzoo.results.labelled import without_subject_maps
+from voxelzoo.results.layout import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from voxelzoo.fitting.family import Family
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Fit:
+    """A fitted model.
+
+    Attributes:
+        model: The Pyro model, with its fitted parameters. Call it with `data`.
+        guide: The Pyro guide. Call it with `data`.
+        data: The tensors that were fitted. A saved fit keeps their design, but not the measurements.
+        layout: The names and places behind the tensors' axes.
+        method: The engine that was used.
+        settings: The seed, restarts, `max_iter` and `tol` that were used.
+        options: The settings that were given to the method.
+        attempts: The history of every start.
+        kept: The index of the start that was kept.
+        inputs: The files that were read.
+        overview: For each subject, what was read and how many locations were kept.
+        warnings: What was left out, or went wrong.
+        versions: The versions of the libraries that made the fit.
+        reason: Why the closed-form updates do not apply to the model, if they do not.
+        provenance: How the data was found and made, by topic.
+        diagnostics: Figures on how far the fit can be trusted, by name.
+    """
+
+    model: Any
+    guide: Any
+    data: Study
+    layout: Layout
+    method: str
+    settings: Settings
+    options: dict[str, Any]
+    attempts: list[loop.Attempt]
+    kept: int
+    inputs: list[str]
+    overview: list[dict[str, Any]]
+    warnings: list[str]
+    versions: dict[str, str]
+    reason: str | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.guide.completion is not None:
+            self.guide.completion.bind(self.model)
+
+    @property
+    def family(self) -> Family:
+        """What turns this kind of model into labelled results, files and figures."""
+        from voxelzoo.fitting.family import family_of
+
+        return family_of(self.model)
+
+    @property
+    def elbo(self) -> float:
+        """The evidence lower bound in nats, for the whole data set, with constants kept."""
+        return self.attempts[self.kept].elbos[-1]
+
+    @property
+    def elbo_error(self) -> float:
+        """The standard error of `elbo`, which is 0 unless that is a Monte Carlo estimate."""
+        return self.attempts[self.kept].error
+
+    @property
+    def converged(self) -> bool:
+        """Whether the kept start met `tol` before `max_iter`."""
+        return self.attempts[self.kept].converged
+
+    @property
+    def iterations(self) -> int:
+        """The passes over the data that the kept start took."""
+        return len(self.attempts[self.kept].elbos) - 1
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The `iteration`, `seconds` and `elbo` of the kept start. The first row is before any step."""
+        attempt = self.attempts[self.kept]
+        return pd.DataFrame(
+            {"iteration": range(len(attempt.elbos)), "seconds": attempt.seconds, "elbo": attempt.elbos}
+        )
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        """Posterior means and spreads with named dimensions. A subject's maps are computed when asked for."""
+        return with_declared(
+            self.family.posterior(self.model, self.guide, self.layout), self.model, self.guide, self.layout
+        )
+
+    def transform(self, data: Data) -> xr.Dataset:
+        """The posterior for new subjects or images, with the group's parameters held as they are."""
+        from voxelzoo.fitting.transform import transform
+
+        return transform(self, data)
+
+    def to_arviz(self, draws: int = 500, seed: int = 0, *, include: str | Collection[str] = ()) -> Any:
+        """Draws from the guide and the prior, as ArviZ's data type. They are one chain of independent draws.
+
+        `posterior` and `prior` always hold the group-level quantities; a point estimate is the same in
+        every draw. The groups that are as large as the data come too if the data is small.
+
+        Args:
+            draws: How many draws.
+            seed: The same seed gives the same draws.
+            include: Large groups ("posterior_predictive", "prior_predictive", "log_likelihood",
+                "observed_data", "sample_stats"), and subjects' Pyro sites by name, such as "label".
+        """
+        from voxelzoo.reports.arviz_export import export
+
+        require_count("draws", draws)
+        with isolated(seed):
+            return export(self, draws, [include] if isinstance(include, str) else include)
+
+    def pareto_k(self, draws: int = 1000, seed: int = 0) -> float:
+        """The Pareto k of the ratios p/q. Above 0.7, the guide as a whole is far from the exact posterior."""
+        from voxelzoo.reports.arviz_export import log_ratios
+
+        require_count("draws", draws, minimum=25)
+        with isolated(seed):
+            return pareto_k(log_ratios(self, draws))
+
+    def figures(self) -> dict[str, Figure]:
+        """The report's Matplotlib figures, by title."""
+        from voxelzoo.reports.figures import trace_figure
+
+        return {"Convergence": trace_figure(self)} | dict(self.family.figures(self))
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page of figures."""
+        from voxelzoo.reports.page import render
+
+        with replacing(path) as partial:
+            partial.write_text(render(self), encoding="utf-8")
+
+    def describe(self) -> str:
+        """A paragraph for a methods section, followed by the works that it cites."""
+        from voxelzoo.reports.page import methods
+
+        paragraph, references = methods(self)
+        return "\n\n".join([paragraph, *references])
+
+    def summary(self) -> dict[str, Any]:
+        """What was fitted and how it went, as plain values."""
+        return {
+            "model": repr(self.model),
+            "settings": {"method": self.method} | self.settings.contents() | self.options,
+            "versions": self.versions,
+            "inputs": self.inputs,
+            "subjects": self.layout.subjects,
+            "overview": self.overview,
+            "elbo": self.elbo,
+            "elbo_error": self.elbo_error,
+            "why_not_closed_form": self.reason,
+            "elbo_includes_log_z": self.model.normalised,
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "diagnostics": self.diagnostics,
+            "warnings": self.warnings,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole fit to a netCDF file, which `vz.load` reads. The measurements stay out of it."""
+        contents = {own.name: getattr(self, own.name) for own in fields(self)}
+        netcdf.write(
+            path, contents | {"data": self.data.without_values()}, without_subject_maps(self.posterior)
+        )
+
+    def write(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write the command line's output folder: the fit, its tables and maps, and the report."""
+        with output.filling(folder, self.summary(), overwrite) as scratch:
+            self.save(scratch / "fit.nc")
+            write_table(scratch / "trace.tsv", self.trace)
+            self.family.write(self, scratch)
+            self.report(scratch / "report.html")
+
+    def __repr__(self) -> str:
+        ending = "converged after" if self.converged else "stopped after"
+        caveat = "" if self.model.normalised else " without log Z"
+        error = f" ± {self.elbo_error:.1f}" if self.elbo_error >= 0.05 else ""
+        reason = f"\n{self.reason}" if self.reason else ""
+        return (
+            f"Fit of {self.model!r}\nto {len(self.layout.subjects)} subject(s) by {self.method}: "
+            f"ELBO {self.elbo:,.1f}{error}{caveat}, {ending} {self.iterations} iterations{reason}"
+        )
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code from the file is run."""
+    from voxelzoo.fitting.family import import_families
+
+    import_families()
+    try:
+        return Fit(**netcdf.read(path))
+    except TypeError as error:
+        raise InputError(f"{path}: the saved fit is damaged ({error}).") from error
+
+
+def current_versions() -> dict[str, str]:
+    """The versions of the libraries that a fit's numbers depend on."""
+    return {"voxelzoo": __version__} | _dependency_versions()
+
+
+@cache
+def _dependency_versions() -> dict[str, str]:
+    return {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "scikit-learn")}
