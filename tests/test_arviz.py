@@ -8,9 +8,9 @@ from scipy import stats
 from test_conformance import CASES, every_case
 
 import voxelzoo as vz
-from voxelzoo.reports import arviz_export
 from voxelzoo.inference.draws import pareto_k
 from voxelzoo.models import Gaussian, Parcellation
+from voxelzoo.reports import arviz_export
 
 FIRST_OF_EACH_FAMILY = list({type(case.model): case for case in reversed(CASES)}.values())
 each_family = pytest.mark.parametrize(

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from pyro.poutine.messenger import Messenger
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
 import torch
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from voxelzoo.inference.gradient import gradient_of, resilient_step
