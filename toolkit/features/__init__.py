@@ -1,0 +1,1 @@
+"""From runs to the maps that a parcellation takes."""
