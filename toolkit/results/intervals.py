@@ -29,6 +29,21 @@ def interval(fit: Fit, name: str) -> Interval:
     return Interval(mean - half, mean + half, "90% posterior intervals, which assume independent noise")
 
 
+def resampled_over(fit: Fit) -> dict[str, str]:
+    """What was left out, for each variable that was resampled."""
+    found = {} if fit.intervals is None else fit.intervals
+    return {str(name)[:-4]: own.attrs["over"] for name, own in found.items() if str(name).endswith("_low")}
+
+
+def describe_resampling(fit: Fit) -> str:
+    """A sentence for a methods section, which is empty unless the fit has been resampled."""
+    by_unit: dict[str, list[str]] = {}
+    for name, over in resampled_over(fit).items():
+        by_unit.setdefault(over, []).append(name.replace("_", " "))
+    clauses = "; and ".join(f"over {over} for {', '.join(names)}" for over, names in by_unit.items())
+    return clauses and f" 90% intervals were found by a jackknife with Student's t: {clauses}."
+
+
 def as_plain(intervals: xr.Dataset) -> dict[str, Any]:
     """What `Fit.resampled` holds. A saved fit keeps numbers as arrays, and labels as lists."""
     plain = intervals.to_dict(data="array")

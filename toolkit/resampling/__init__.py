@@ -1,0 +1,1 @@
+"""Intervals from refits that each leave out a part of the data."""

@@ -1,0 +1,37 @@
+"""Parcellations are resampled over subjects, or over the partitions of a lone subject."""
+
+from collections.abc import Iterator, Sequence
+
+from voxelzoo.data import Fusion, Maps
+from voxelzoo.data.fusion import datasets_of
+from voxelzoo.models.checks import InputError
+from voxelzoo.resampling.jackknife import LINEAR, LOG, Scale
+from voxelzoo.resampling.scheme import Round, Scheme, group_variables, over_partitions
+from voxelzoo.results import Fit
+
+
+class ParcellationScheme(Scheme):
+    """The profiles, and the other parameters of the emissions and the interaction."""
+
+    label = "parcel"
+    signature = "profile"
+
+    def rounds(self, fit: Fit, data: Maps | Fusion, refits: int) -> Iterator[Round]:
+        names = group_variables(fit)
+        if len(data.subjects) == 1 and isinstance(data, Maps):
+            yield from over_partitions(data, names, refits)
+        elif len(data.subjects) > 1:
+            yield self.over_subjects(data, names, refits)
+
+    def select(self, data: Maps | Fusion, subjects: Sequence[str]) -> Maps | Fusion:
+        datasets = {}
+        for name, maps in datasets_of(data).items():
+            if not (own := [label for label in maps.subjects if label in subjects]):
+                raise InputError(
+                    f"Data set {name} has too few subjects to leave any out: a refit would have none of them."
+                )
+            datasets[name] = maps.select(own)
+        return Fusion(datasets, data.weights) if isinstance(data, Fusion) else datasets[""]
+
+    def scale(self, fit: Fit, name: str) -> Scale:
+        return LOG if name.startswith(("concentration", "noise_variance", "strength_shape")) else LINEAR

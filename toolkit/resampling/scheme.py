@@ -1,0 +1,112 @@
+"""What a family says about resampling: what to leave out, and how to read a refit."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from voxelzoo.data import Data, Maps
+from voxelzoo.guides import Guide
+from voxelzoo.inference.closed_form import ClosedForm, State
+from voxelzoo.models.lazy import Lazy, chosen
+from voxelzoo.resampling.jackknife import LINEAR, Scale, groups
+from voxelzoo.results import Fit
+
+D = TypeVar("D", bound=Data)
+
+
+class Round(NamedTuple):
+    """Refits that give the intervals of some variables.
+
+    Attributes:
+        over: What is left out, in words.
+        names: The variables.
+        samples: For each refit, the function that takes the data and gives what remains of it.
+    """
+
+    over: str
+    names: list[str]
+    samples: list[Callable[[Any], Data]]
+
+
+class Scheme:
+    """How one family is resampled. As it stands it suits any model, by leaving out subjects.
+
+    Attributes:
+        label: The dimension whose order is arbitrary, if there is one.
+        signature: The variable by which a refit's labels are matched to the fit's.
+        options: Those of the closed-form engine in a refit.
+    """
+
+    label: ClassVar[str | None] = None
+    signature: ClassVar[str] = ""
+    options: ClassVar[dict[str, Any]] = {}
+
+    def rounds(self, fit: Fit, data: Any, refits: int) -> Iterator[Round]:
+        """The rounds that the data allows, each with at most `refits` refits."""
+        if len(data.subjects) > 1:
+            yield self.over_subjects(data, group_variables(fit), refits)
+
+    def select(self, data: Any, subjects: Sequence[str]) -> Data:
+        """The data of the subjects with these labels."""
+        return with_subjects(data, subjects)
+
+    def start(self, engine: ClosedForm, guide: Guide) -> State:
+        """The first state of a refit, given an engine on the fitted model, and the fit's guide."""
+        return engine.extend(engine.model.clone(), guide.by_hand().clone())
+
+    def scale(self, fit: Fit, name: str) -> Scale:
+        """The scale on which a variable's intervals are symmetric."""
+        return LINEAR
+
+    def unseen(self, fit: Fit, name: str) -> xr.DataArray | float:
+        """The SD of the part of a variable's error that no choice of data changes."""
+        return 0.0
+
+    def over_subjects(self, data: Data, names: list[str], refits: int) -> Round:
+        """The round in which each refit lacks a subject, or a few."""
+        kept = [np.delete(data.subjects, own).tolist() for own in groups(len(data.subjects), refits)]
+        return Round("subjects", names, [partial(self.select, subjects=own) for own in kept])
+
+    def matched(self, refit: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
+        """A refit's variables under the fit's labels, with NaN for a label that it lacks."""
+        if self.label is None or not fitted[self.signature].size:
+            return refit
+        ours, theirs = (own[self.signature].to_numpy() for own in (fitted, refit))
+        rows, columns = linear_sum_assignment(np.square(ours[:, None] - theirs).sum(-1))
+        labels = fitted[self.label].to_numpy()
+        ordered = refit.isel({self.label: columns}).assign_coords({self.label: labels[rows]})
+        return ordered.reindex({self.label: labels})
+
+
+def group_variables(fit: Fit) -> list[str]:
+    """The real-valued estimates in a posterior that belong to no subject, location or edge."""
+    return [
+        str(name)
+        for name, own in fit.posterior.items()
+        if own.dtype.kind == "f" and own.size and not str(name).endswith("_sd")
+        if not {"subject", "location", "edge"} & set(own.dims)
+    ]
+
+
+def with_subjects(data: D, subjects: Sequence[str]) -> D:
+    """A container with only some of its subjects."""
+    if hasattr(data, "select"):
+        return data.select(subjects=subjects)
+    some, indices = copy.copy(data), [data.subjects.index(label) for label in subjects]
+    for name in ("subjects", "spaces", "runs", "values", "run_lengths"):
+        if isinstance(own := getattr(data, name, None), list | Lazy):
+            setattr(some, name, chosen(own, indices))
+    return some
+
+
+def over_partitions(maps: Maps, names: list[str], refits: int) -> Iterator[Round]:
+    """The round in which each refit lacks a partition, or a few, if there are several."""
+    partitions = list(dict.fromkeys(maps.partition.tolist()))
+    if len(partitions) > 1:
+        kept = [np.delete(partitions, own).tolist() for own in groups(len(partitions), refits)]
+        yield Round("partitions", names, [partial(type(maps).select, partitions=own) for own in kept])

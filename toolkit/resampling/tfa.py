@@ -1,0 +1,57 @@
+"""A subject's sources are resampled over blocks of images, and a template over subjects."""
+
+import copy
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from voxelzoo.data import Images
+from voxelzoo.guides import Guide
+from voxelzoo.inference.closed_form import ClosedForm, LocalStep, State
+from voxelzoo.models.lazy import Lazy
+from voxelzoo.resampling.jackknife import LINEAR, LOG, Scale, groups
+from voxelzoo.resampling.scheme import Round, Scheme
+from voxelzoo.results import Fit
+
+_SOURCES = ["centre", "width", "log_width"]
+
+
+class TFAScheme(Scheme):
+    """The sources' centres and widths."""
+
+    label = "source"
+    signature = "centre"
+    options: ClassVar[dict[str, Any]] = {"relocate": False}
+
+    def rounds(self, fit: Fit, data: Images, refits: int) -> Iterator[Round]:
+        own = _SOURCES
+        if len(data.subjects) > 1:
+            yield self.over_subjects(data, _SOURCES, refits)
+            own = [f"subject_{name}" for name in _SOURCES]
+        if (count := min(refits, *map(sum, data.run_lengths))) > 1:
+            samples: list = [partial(_without_block, block, count) for block in range(count)]
+            yield Round("blocks of images", own, samples)
+
+    def start(self, engine: ClosedForm, guide: Guide) -> State:
+        """New images of a fitted subject would leave its sources as they are. A refit lets them move."""
+        held = super().start(engine, guide)
+        return engine.sweep(partial(_released, engine.local_step), held.model, held.guide, held.locals)
+
+    def scale(self, fit: Fit, name: str) -> Scale:
+        return LOG if name in ("width", "subject_width") else LINEAR
+
+
+def _released(step: LocalStep, shared: Any, subject: Any, local: Any) -> Any:
+    return step(shared, subject, local.replace(held=False))
+
+
+def _without_block(block: int, n_blocks: int, data: Images) -> Images:
+    rest, runs = copy.copy(data), [np.repeat(np.arange(len(own)), own) for own in data.run_lengths]
+    rows = [np.delete(np.arange(len(own)), groups(len(own), n_blocks)[block]) for own in runs]
+    rest.values = Lazy.map(partial(np.take, axis=0), data.values, rows)
+    rest.run_lengths = [
+        np.unique(own[kept], return_counts=True)[1].tolist() for own, kept in zip(runs, rows, strict=True)
+    ]
+    return rest
