@@ -103,10 +103,10 @@ def test_odd_masks(volumes, affine, save):
 def test_other_grids_are_refused_unless_each_subject_may_have_its_own(volumes, affine, save):
     files = [save("sub-1.nii", volumes), save("sub-2.nii", volumes[:4])]
     with pytest.raises(vz.InputError, match=r"4 × 4 × 3.*5 × 4 × 3"):
-        vz.read_maps(files)
+        vz.fit(vz.models.Parcellation(2), vz.read_maps(files))
     with pytest.raises(vz.InputError, match=r"mask.*4\.0, 0\.0.*2\.0, 0\.0"):
         vz.read_images(files[0], save("mask.nii", volumes[..., 0], np.diag([2, 2, 2, 1]) @ affine))
-    for data in (vz.read_images(files), vz.read_runs(files, EVENTS)):
+    for data in (vz.read_images(files), vz.read_runs(files, EVENTS), vz.read_maps(files)):
         assert [space.n_locations for space in data.spaces] == [60, 48]
 
 

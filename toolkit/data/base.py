@@ -1,6 +1,7 @@
 """What the containers share: subjects, their spaces, and blocks of values in memory or on disk."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,15 +12,15 @@ from voxelzoo.models.checks import InputError, InputWarning
 from voxelzoo.models.lazy import Lazy
 
 
-class Stored:
+class Stored(ABC):
     """A block of values (observation, location) that is read each time it is needed."""
 
     ndim = 2
     shape: tuple[int, int]
 
+    @abstractmethod
     def read(self) -> np.ndarray:
         """The values."""
-        raise NotImplementedError
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -98,9 +99,10 @@ def end_to_end(blocks: list, owned: list[list[int]]) -> Sequence[np.ndarray]:
     return joined if any(isinstance(block, Stored) for block in blocks) else list(joined)
 
 
-def mapped(function: Callable[[np.ndarray], np.ndarray], values: Sequence) -> Sequence[np.ndarray]:
-    """`function` of each subject's values, lazily if they are lazy."""
-    return Lazy.map(function, values) if isinstance(values, Lazy) else list(map(function, values))
+def mapped(function: Callable[..., np.ndarray], values: Sequence, *more: Sequence) -> Sequence[np.ndarray]:
+    """`function` of each subject's values and its item of `more`, lazily if the values are lazy."""
+    results = Lazy.map(function, values, *more)
+    return results if isinstance(values, Lazy) else list(results)
 
 
 def is_matrix(values: Any) -> bool:

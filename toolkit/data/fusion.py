@@ -34,6 +34,8 @@ class Fusion(Data):
             require_instance(f"Data set {name}", maps, Maps)
             self.inputs += maps.inputs
             self.notes += [f"Data set {name}: {note}" for note in maps.notes]
+            for topic, facts in maps.provenance.items():
+                self.provenance.setdefault(f"{topic} of each data set", {})[name] = facts
         self.weights = _weights(list(self.datasets), weights)
         self.subjects = list(
             dict.fromkeys(label for maps in self.datasets.values() for label in maps.subjects)
@@ -41,7 +43,7 @@ class Fusion(Data):
         self.spaces = [self._shared_space()] * len(self.subjects)
 
     def _shared_space(self) -> Space:
-        (first, space), *others = ((name, maps.spaces[0]) for name, maps in self.datasets.items())
+        (first, space), *others = ((name, maps.shared_space()) for name, maps in self.datasets.items())
         for name, other in others:
             require_same_grid(other, f"Data set {name}", space, f"data set {first}")
         return space.replace(index=reduce(np.union1d, (other.index for _, other in others), space.index))
@@ -52,8 +54,11 @@ class Fusion(Data):
 
 
 def datasets_of(data: Maps | Fusion) -> dict[str, Maps]:
-    """The data sets by name. Plain maps are one, without a name."""
-    return data.datasets if isinstance(data, Fusion) else {"": data}
+    """The data sets by name. Plain maps are one, without a name, and must share their locations."""
+    if isinstance(data, Fusion):
+        return data.datasets
+    data.shared_space()
+    return {"": data}
 
 
 def gathered(data: Any) -> Data:

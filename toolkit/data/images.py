@@ -3,7 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from voxelzoo.data.base import Data, end_to_end, space_at
+import numpy as np
+import pandas as pd
+
+from voxelzoo.data.base import Data, end_to_end, for_each, space_at
+from voxelzoo.data.runs import plausible_tr
+from voxelzoo.files.confounds import read_confounds
+from voxelzoo.files.tables import PathLike, column, missing, read_table
 from voxelzoo.models.checks import InputError
 
 
@@ -16,25 +22,72 @@ class Images(Data):
         coordinates: (location, axis) in mm: one array for all subjects, or one for each.
         subjects: The subjects' labels.
         space: Where the locations are, in place of `coordinates`.
+        conditions: Each image's condition, or None: for all subjects, or a list for each. It may be a table
+            with a `condition` column.
+        confounds: An array or table with a row per image, for each run.
+        confound_columns: The confounds to use, with wildcards. By default all, except from an fMRIPrep table.
+        tr: Seconds between images, for all runs or for each. None means that they are not a time series.
 
     Attributes:
         values: Each subject's images, with its runs joined.
         run_lengths: The number of images in each run of each subject.
+        conditions: For each subject, a name or None for each image. None if no conditions were given.
+        confounds: For each subject, an array (image, column) for each run. None if none were given.
+        tr: For each subject, the TR or None for each run.
     """
 
     def __init__(
-        self, values: Any, coordinates: Any = None, *, subjects: Sequence | None = None, space: Any = None
+        self,
+        values: Any,
+        coordinates: Any = None,
+        *,
+        subjects: Sequence | None = None,
+        space: Any = None,
+        conditions: Any = None,
+        confounds: Any = None,
+        confound_columns: Sequence[str] | None = None,
+        tr: Any = None,
     ) -> None:
         super().__init__()
         blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
         self.values = end_to_end(blocks, owned)
         self.run_lengths = [[len(blocks[index]) for index in own] for own in owned]
+        self.conditions = None if conditions is None else self._labelled(conditions)
+        steps = [
+            step if step is None else plausible_tr(step) for step in for_each(tr, len(blocks), "TRs", "runs")
+        ]
+        self.tr = [[steps[index] for index in own] for own in owned]
+        self.confounds: list[list[np.ndarray]] | None = None
+        sources = for_each(confounds, len(blocks), "confounds tables", "runs")
+        if any(source is not None for source in sources):
+            tables = [
+                read_confounds(source, f"The confounds of run {number}", len(block), confound_columns).values
+                for number, (source, block) in enumerate(zip(sources, blocks, strict=True), 1)
+            ]
+            self.confounds = [[tables[index] for index in own] for own in owned]
         for label, own in zip(self.subjects, self.spaces, strict=True):
             if own.coordinates is None:
                 raise InputError(
                     f"Subject {label}: the locations have no coordinates, and sources need them. "
                     "Data on vertices needs its surfaces (--mesh)."
                 )
+
+    def _labelled(self, conditions: Any) -> list[list[str | None]]:
+        if isinstance(conditions, PathLike | pd.DataFrame):
+            conditions = column(read_table(conditions, "The conditions", ["condition"]), "condition")
+        items = list(conditions)
+        each = items if items and np.ndim(items[0]) else [items] * len(self.subjects)
+        if len(each) != len(self.subjects):
+            raise InputError(f"Got {len(each)} lists of conditions for {len(self.subjects)} subjects.")
+        labelled = []
+        for subject, own, lengths in zip(self.subjects, each, self.run_lengths, strict=True):
+            if len(own) != sum(lengths):
+                raise InputError(f"Subject {subject} has {sum(lengths)} images, but {len(own)} conditions.")
+            cells = pd.Series(list(own), dtype=object)
+            labelled.append(
+                [None if gap else str(cell) for cell, gap in zip(cells, missing(cells), strict=True)]
+            )
+        return labelled
 
     def facts(self, j: int) -> dict[str, Any]:
         return {"runs": len(self.run_lengths[j]), "images": sum(self.run_lengths[j])}

@@ -2,22 +2,27 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import compress
 from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from voxelzoo.data.base import Data, end_to_end, mapped, positions, space_at, usable
-from voxelzoo.files.spaces import Space
-from voxelzoo.files.tables import PathLike, column, missing, read_table, where
+from voxelzoo.data.designs import Row, design_matrix, own_rows
+from voxelzoo.files.spaces import Space, require_same_grid, same_columns
+from voxelzoo.files.tables import listed
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import chosen
 
 
 class Maps(Data):
-    """Activation maps, at the same locations and with the same design for every subject.
+    """Activation maps. Each subject may have its own design, and for functional systems its own locations.
+
+    `design`, `condition`, `partition`, `coordinates` and `space` take one value for all subjects, or a list
+    with one for each. Maps are lined up by partition and condition in one design, which has every subject's
+    rows. A row that a subject lacks is NaN for it.
 
     Args:
         values: (subject, observation, location), or one subject's (observation, location). NaN is missing.
@@ -35,6 +40,7 @@ class Maps(Data):
         conditions: The conditions' names, in order of first appearance.
         matrix: The design matrix. (observation, condition)
         partition: Each observation's partition, as text.
+        present: Which observations each subject has. (subject, observation)
     """
 
     def __init__(
@@ -46,61 +52,57 @@ class Maps(Data):
         *,
         subjects: Sequence | None = None,
         coordinates: Any = None,
-        space: Space | None = None,
+        space: Any = None,
     ) -> None:
         super().__init__()
         blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
-        shapes = [(sum(len(blocks[index]) for index in own), blocks[own[0]].shape[1]) for own in owned]
-        for label, shape in zip(self.subjects, shapes, strict=True):
-            if shape != shapes[0]:
-                raise InputError(
-                    f"Subject {label} has {shape[0]} maps of {shape[1]} locations, but subject "
-                    f"{self.subjects[0]} has {shapes[0][0]} maps of {shapes[0][1]}."
-                )
+        n_maps = [sum(len(blocks[index]) for index in own) for own in owned]
+        own = own_rows(design, condition, partition, dict(zip(self.subjects, n_maps, strict=True)))
+        rows = list(dict.fromkeys(row for each in own for row in each if row))
+        self.conditions, self.matrix = design_matrix(rows)
+        self.partition = np.array([row.partition for row in rows])
+        sources = [_sources(each, rows) for each in own]
+        self.present = np.array(sources) >= 0
         self.raw = end_to_end(blocks, owned)
-        named = self._read_design(design, condition, partition, shapes[0][0])
-        if not named.all():
-            self.raw = mapped(itemgetter(named), self.raw)
+        if any(each != rows for each in own):
+            self.raw = mapped(_arranged, self.raw, sources)
         self.values = mapped(_without_constant, self.raw)
-        self._complete = dict(
-            zip(self.subjects, workers().map(_count_complete, self.raw, self.subjects), strict=True)
-        )
-        total = len(owned) * shapes[0][1]
+        counts = workers().map(_count_complete, self.raw, list(self.present), self.subjects)
+        self._complete = dict(zip(self.subjects, counts, strict=True))
+        self._note_gaps(max(each.count(None) for each in own))
+
+    def _note_gaps(self, unnamed: int) -> None:
+        if unnamed:
+            self.note(f"Skipped {unnamed} maps without a condition.")
+        measured = self.present @ (self.matrix != 0)
+        gaps = [
+            f"subject {label} lacks {listed(compress(self.conditions, ~has))}"
+            for label, has in zip(self.subjects, measured, strict=True)
+            if (measured.any(0) & ~has).any()
+        ]
+        if gaps:
+            self.note(f"Some conditions count as missing: {listed(gaps, '; ')}.")
+        total = sum(space.n_locations for space in self.spaces)
         if lacking := total - sum(self._complete.values()):
             self.notes.append(
                 f"{lacking} of the subjects' {total} locations are constant, or missing in a map."
             )
 
-    def _read_design(self, design: Any, condition: Any, partition: Any, n_maps: int) -> np.ndarray:
-        """Set the conditions, matrix and partition. Gives which maps have a condition."""
-        table = None
-        if isinstance(design, PathLike | pd.DataFrame | dict):
-            condition = "condition" if condition is None else condition
-            table = read_table(
-                design, "The design", [name for name in (condition, partition) if isinstance(name, str)]
-            )
-        names = _per_map(table, condition, "condition", np.arange(1, n_maps + 1))
-        parts, named = _per_map(table, partition, "partition", np.ones(n_maps, int)), ~missing(names)
-        for row in np.flatnonzero(missing(parts) & named)[:1]:
-            raise InputError(
-                f"{f'Map {row + 1}' if table is None else where(table, row)}: the partition is missing."
-            )
-        if not named.any():
-            raise InputError("No map has a condition.")
-        if not named.all():
-            self.note(f"Skipped {(~named).sum()} maps without a condition.")
-        self.partition = parts.to_numpy(str)[named]
-        if design is None or table is not None:
-            codes, conditions = pd.factorize(names.to_numpy(str)[named])
-            self.conditions, self.matrix = list(map(str, conditions)), np.eye(len(conditions))[codes]
-        else:
-            self.matrix = _design_matrix(design, n_maps)[named]
-            self.conditions = [str(number + 1) for number in range(self.matrix.shape[1])]
-        return named
+    def shared_space(self) -> Space:
+        """The locations, which must be the same for every subject."""
+        first, space = f"subject {self.subjects[0]}", self.spaces[0]
+        for label, own in zip(self.subjects, self.spaces, strict=True):
+            if not (same_columns(own, space) or own.matches(space)):
+                require_same_grid(own, f"Subject {label}", space, first)
+                raise InputError(f"Subject {label} has other locations than {first}. Use one mask for all.")
+        return space
 
     def facts(self, j: int) -> dict[str, Any]:
-        complete = self._complete[self.subjects[j]]
-        return {"maps": len(self.matrix), "partitions": len(set(self.partition)), "complete": complete}
+        return {
+            "maps": int(self.present[j].sum()),
+            "partitions": len(set(self.partition[self.present[j]])),
+            "complete": self._complete[self.subjects[j]],
+        }
 
     def select(self, subjects: Sequence | None = None, partitions: Sequence | None = None) -> Self:
         """The maps of some subjects and partitions, both given by their labels."""
@@ -111,7 +113,20 @@ class Maps(Data):
         some.raw = mapped(itemgetter(rows), chosen(self.raw, people))
         some.values = mapped(itemgetter(rows), chosen(self.values, people))
         some.matrix, some.partition, some.notes = self.matrix[rows], self.partition[rows], list(self.notes)
+        some.present = self.present[people][:, rows]
         return some
+
+
+def _sources(own: list[Row | None], rows: list[Row]) -> np.ndarray:
+    """Which of a subject's maps belongs in each row of the design, or −1."""
+    position = {row: index for index, row in enumerate(own)}
+    return np.array([position.get(row, -1) for row in rows])
+
+
+def _arranged(values: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    arranged = values[sources]
+    arranged[sources < 0] = np.nan
+    return arranged
 
 
 def _without_constant(values: np.ndarray) -> np.ndarray:
@@ -119,32 +134,10 @@ def _without_constant(values: np.ndarray) -> np.ndarray:
     return np.where(constant, np.nan, values) if constant.any() else values
 
 
-def _count_complete(values: np.ndarray, subject: str) -> int:
+def _count_complete(values: np.ndarray, present: np.ndarray, subject: str) -> int:
+    values = values if present.all() else values[present]
     finite = np.isfinite(values)
     varies = usable([values]) if len(values) > 1 else finite[0]
     if not finite.any() or np.ptp(values[finite]) == 0:
         raise InputError(f"Subject {subject}: no location is finite and varies from map to map.")
     return int((finite.all(0) & varies).sum())
-
-
-def _per_map(table: pd.DataFrame | None, given: Any, what: str, default: np.ndarray) -> pd.Series:
-    source, labels = f"`{what}`", default if given is None else given
-    if isinstance(given, str):
-        if table is None:
-            raise InputError(f"The {what} column {given!r} needs a design table (--design).")
-        source, labels = table.attrs["source"], column(table, given, f"--{what}")
-    if np.shape(labels) != default.shape:
-        raise InputError(f"{source} has {np.size(labels)} rows, but each subject has {len(default)} maps.")
-    return pd.Series(np.asarray(labels).tolist(), dtype=object)
-
-
-def _design_matrix(design: Any, n_maps: int) -> np.ndarray:
-    try:
-        matrix = np.asarray(design, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            "The design must be a table or a matrix of numbers. Names go in `condition`."
-        ) from error
-    if matrix.ndim != 2 or len(matrix) != n_maps or not np.isfinite(matrix).all():
-        raise InputError(f"The design matrix must be finite with {n_maps} rows, got shape {matrix.shape}.")
-    return matrix

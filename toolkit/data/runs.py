@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from voxelzoo.data.base import Data, for_each, space_at
-from voxelzoo.files.events import read_confounds, read_events
+from voxelzoo.files.confounds import read_confounds
+from voxelzoo.files.events import no_events, read_events
 from voxelzoo.models.checks import InputError, require_positive
 
 PLAUSIBLE_TR = (0.01, 30.0)
@@ -23,8 +24,11 @@ class Run:
     Attributes:
         read: Gives the values. It may go to the run's file each time.
         events: With the columns `onset`, `duration` and `condition`. The first volume is at time 0.
+        tr: Seconds between volumes. It is NaN if a run without events has none.
         confounds: (volume, column)
         session: The label of the scanning session.
+        name: The file, if there is one.
+        displacement: The framewise displacement of each volume in mm, if it is known.
     """
 
     read: Callable[[], np.ndarray]
@@ -33,6 +37,9 @@ class Run:
     tr: float
     confounds: np.ndarray
     session: str = "1"
+    name: str = ""
+    displacement: np.ndarray | None = None
+    confound_names: tuple[str, ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -47,8 +54,8 @@ class Runs(Data):
 
     Args:
         values: One run (volume, location), or a list with an item per subject: a run, or a list of runs.
-        events: A table with `onset` and `duration` in seconds, and a condition column.
-        tr: Seconds between volumes.
+        events: A table with `onset` and `duration` in seconds, and a condition column. None for rest.
+        tr: Seconds between volumes. Runs without events may leave it out.
         confounds: An array or table with a row per volume.
         confound_columns: The confounds to use, with wildcards. By default all, except from an fMRIPrep table.
         condition: The column of the events that names the condition.
@@ -57,6 +64,8 @@ class Runs(Data):
         start_time: The time of the first volume on the events' clock, as after slice timing correction.
         coordinates: Where the locations are, in mm (location, axis): for all subjects, or for each.
         space: Where the locations are, in place of `coordinates`.
+        displacement: An array with each volume's framewise displacement in mm. By default the confounds'.
+        names: What to call the runs in messages.
 
     Attributes:
         runs: Each subject's runs.
@@ -66,8 +75,8 @@ class Runs(Data):
     def __init__(
         self,
         values: Any,
-        events: Any,
-        tr: Any,
+        events: Any = None,
+        tr: Any = None,
         *,
         confounds: Any = None,
         confound_columns: Sequence[str] | None = None,
@@ -77,37 +86,44 @@ class Runs(Data):
         start_time: Any = 0.0,
         coordinates: Any = None,
         space: Any = None,
+        displacement: Any = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
+        labels = sessions.tolist() if isinstance(sessions, np.ndarray) else sessions
         given = {
             "events tables": events,
             "TRs": tr,
             "confounds tables": confounds,
-            "session labels": "1"
-            if sessions is None
-            else sessions.tolist()
-            if isinstance(sessions, np.ndarray)
-            else sessions,
+            "session labels": labels or "1",
             "start times": start_time,
+            "displacements": displacement,
+            "names": names,
         }
         each = zip(
             blocks, *(for_each(item, len(blocks), what, "runs") for what, item in given.items()), strict=True
         )
         runs = []
-        for number, (block, table, step, nuisance, session, start) in enumerate(each, 1):
-            _check_timing(number, len(block), step, start)
-            table = read_events(table, f"The events of run {number}", condition, len(block), step, self.note)
-            nuisance = read_confounds(
-                nuisance, f"The confounds of run {number}", len(block), confound_columns
-            )
+        for number, (block, table, step, source, session, start, moved, name) in enumerate(each, 1):
+            _check_timing(number, len(block), start)
+            step = np.nan if step is None and table is None else plausible_tr(step)
+            if table is None:
+                table = no_events()
+            else:
+                table = read_events(
+                    table, f"The events of run {number}", condition, len(block), step, self.note
+                )
             table["onset"] -= start
+            own = read_confounds(source, f"The confounds of run {number}", len(block), confound_columns)
+            moved = own.displacement if moved is None else _per_volume(moved, number, len(block))
+            read = partial(np.asarray, block)
             runs.append(
-                Run(partial(np.asarray, block), len(block), table, float(step), nuisance, str(session))
+                Run(read, len(block), table, step, own.values, str(session), name or "", moved, own.names)
             )
         self.runs = [[runs[index] for index in own] for own in owned]
         self.conditions = sorted({name for run in runs for name in run.events["condition"]})
-        if not self.conditions:
+        if not self.conditions and events is not None:
             raise InputError("The events tables hold no events.")
 
     def facts(self, j: int) -> dict[str, Any]:
@@ -116,16 +132,30 @@ class Runs(Data):
             "sessions": len({run.session for run in runs}),
             "runs": len(runs),
             "volumes": sum(run.n_volumes for run in runs),
-            "TR": ", ".join(f"{tr:g}" for tr in sorted({run.tr for run in runs})),
+            "TR": ", ".join(f"{tr:g}" for tr in np.unique([run.tr for run in runs])).replace("nan", "n/a"),
             "events": sum(len(run.events) for run in runs),
             "confounds": max(run.confounds.shape[1] for run in runs),
         }
 
 
-def _check_timing(number: int, n_volumes: int, tr: Any, start: Any) -> None:
+def plausible_tr(tr: Any) -> float:
+    """A TR in seconds, which is refused if no scanner has it."""
     require_positive("The TR", tr)
     if not PLAUSIBLE_TR[0] <= tr <= PLAUSIBLE_TR[1]:
         raise InputError(f"A TR of {tr:g} s is implausible. If that is in milliseconds, give it in seconds.")
+    return float(tr)
+
+
+def _per_volume(displacement: Any, number: int, n_volumes: int) -> np.ndarray:
+    if np.shape(displacement) != (n_volumes,):
+        raise InputError(
+            f"Run {number} has {n_volumes} volumes, but its displacement has shape {np.shape(displacement)}. "
+            "Give an array for each run."
+        )
+    return np.asarray(displacement, float)
+
+
+def _check_timing(number: int, n_volumes: int, start: Any) -> None:
     if not isinstance(start, Real) or not np.isfinite(float(start)):
         raise InputError(f"The start time of run {number} must be a number of seconds, got {start!r}.")
     if n_volumes < 3:

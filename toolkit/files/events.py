@@ -1,18 +1,18 @@
-"""The tables that go with a run: its events and its confounds."""
+"""The events of a run."""
 
-from collections.abc import Callable, Sequence
-from fnmatch import fnmatchcase
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from voxelzoo.files.tables import PathLike, column, has_column, missing, numbers, read_table, where
+from voxelzoo.files.tables import column, has_column, missing, numbers, read_table, where
 from voxelzoo.models.checks import InputError
 
-_MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-DEFAULT_CONFOUNDS = (*_MOTION, "csf", "white_matter", "non_steady_state_outlier*")
-"""The columns that are taken from an fMRIPrep table. Any other table is used whole."""
+
+def no_events() -> pd.DataFrame:
+    """The events of a run at rest."""
+    return pd.DataFrame({"onset": np.empty(0), "duration": np.empty(0), "condition": np.empty(0, object)})
 
 
 def read_events(
@@ -56,36 +56,3 @@ def _within(events: pd.DataFrame, name: str, n_volumes: int, tr: float, note: Ca
     if (events["duration"] > 2 * end).any():
         note(f"{name}: a duration of {events['duration'].max():g} s outlasts {run}. Is it in milliseconds?")
     return events[~late]
-
-
-def read_confounds(source: Any, name: str, n_volumes: int, columns: Sequence[str] | None) -> np.ndarray:
-    """Confounds (volume, column). `columns` may have wildcards. A gap in row 1 is filled from row 2."""
-    if source is None:
-        return np.empty((n_volumes, 0))
-    if not isinstance(source, PathLike) and np.ndim(source) > 2:
-        raise InputError(f"{name} must be volumes by columns, got shape {np.shape(source)}.")
-    wanted = [columns] if isinstance(columns, str) else columns
-    table = read_table(
-        source if isinstance(source, PathLike) else pd.DataFrame(source), name, wanted or _MOTION
-    )
-    name = table.attrs["source"]
-    if len(table) != n_volumes:
-        raise InputError(f"{name} has {len(table)} rows, but the run has {n_volumes} volumes.")
-    if wanted is not None:
-        chosen = [own for pattern in wanted for own in _matching(table, pattern) or [pattern]]
-    elif all(has_column(table, own) for own in (*_MOTION, "framewise_displacement")):
-        chosen = [own for pattern in DEFAULT_CONFOUNDS for own in _matching(table, pattern)]
-    else:
-        chosen = list(table.columns)
-    values = np.empty((n_volumes, len(chosen)))
-    for position, own in enumerate(chosen):
-        column(table, own, "--confound-columns")
-        values[:, position] = numbers(table, own, optional=np.arange(n_volumes) == 0)
-    values[0] = np.where(np.isnan(values[0]), values[1], values[0])
-    return values
-
-
-def _matching(table: pd.DataFrame, pattern: str) -> list:
-    return [
-        name for name in table.columns if fnmatchcase(str(name).lower().replace(" ", "_"), pattern.lower())
-    ]

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,6 +98,12 @@ def where(table: pd.DataFrame, row: int) -> str:
     if (lines := table.attrs.get("lines")) is None:
         return f"{table.attrs['source']}, row {row + 1}"
     return f"{table.attrs['source']}, row {table.index[row] + 1} (line {lines.of[table.index[row]]})"
+
+
+def listed(items: Iterable, separator: str = ", ", most: int = 6) -> str:
+    """The first few of some items, and how many more there are, for a message."""
+    words = list(map(str, items))
+    return separator.join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:

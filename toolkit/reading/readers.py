@@ -11,7 +11,7 @@ import numpy as np
 from voxelzoo.data import Data, Images, Maps, Runs
 from voxelzoo.data.runs import PLAUSIBLE_TR
 from voxelzoo.files.grids import Grid, SurfaceGrid, VolumeGrid
-from voxelzoo.files.images import mask_index, name_of, open_image, read_meshes, require_grid
+from voxelzoo.files.images import mask_index, name_of, open_image, read_meshes
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.tables import PathLike
 from voxelzoo.inference.subjects import workers
@@ -53,8 +53,11 @@ def read_maps(
     """
     found = _Found(files, mask, mesh, [folders.maps_in], task, space, are_maps=True)
     first = found.series[0]
-    for series in found.series:
-        require_grid(series.first.name, series.grid, first.grid, first.first.name)
+    if not all(series.grid.matches(first.grid) for series in found.series):
+        spaces = list(found.spaces.values())
+        return found.noted(
+            Maps(found.values(lazy), design, condition, partition, subjects=found.owners, space=spaces)
+        )
     own = found.spaces
     shared = own[first.subject].replace(index=reduce(np.union1d, (each.index for each in own.values())))
     values = _loaded([StoredSeries(s, shared.index, own[s.subject].index) for s in found.series], lazy)
@@ -93,7 +96,9 @@ def read_runs(
         raise InputError(f"{series.first.name} has {series.n_volumes} volume(s), so it is not a time series.")
     names, tables = [series.first.name for series in found.series], _listed(events)
     raw = Path(tables[0]) if len(tables) == 1 and _is_folder(tables[0]) else None
-    if raw or not tables:
+    if events is False:
+        tables = [None] * len(names)
+    elif raw or not tables:
         tables = [bids.events_of(name, raw) for name in names]
     else:
         tables = found.each(tables, "events tables")
@@ -108,8 +113,9 @@ def read_runs(
     trs = found.each(_listed(tr) or [None], "TRs")
     runs = Runs(
         found.values(lazy),
-        tables,
-        list(map(partial(_repetition_time, found.notes), found.series, sidecars, trs)),
+        None if events is False else tables,
+        list(map(partial(_repetition_time, found.notes, events is False), found.series, sidecars, trs)),
+        names=names,
         confounds=confounds,
         confound_columns=confound_columns,
         condition=condition,
@@ -275,10 +281,14 @@ def _loaded(stored: list[StoredSeries], lazy: bool | None) -> list:
     return stored if lazy else [own.read() for own in stored]
 
 
-def _repetition_time(notes: list[str], series: Series, sidecar: dict[str, Any], given: Any) -> float:
+def _repetition_time(
+    notes: list[str], optional: bool, series: Series, sidecar: dict[str, Any], given: Any
+) -> float | None:
     """The argument's TR, or else the sidecar's, or else the header's."""
     stated = {"--tr": given, "the sidecar": sidecar.get("RepetitionTime"), "the header": series.first.tr}
     stated = {source: tr for source, tr in stated.items() if tr is not None}
+    if not stated and optional:
+        return None
     if not stated:
         raise InputError(
             f"{series.first.name}: neither a sidecar nor the header gives the TR. Give it with --tr."
