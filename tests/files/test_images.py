@@ -10,7 +10,6 @@ import pytest
 from nibabel.eulerangles import euler2mat
 
 import voxelzoo as vz
-from voxelzoo.files import images
 from voxelzoo.models.lazy import Lazy
 
 EVENTS = {"onset": [2.0], "duration": [1.0], "trial_type": ["a"]}
@@ -34,7 +33,7 @@ def assert_holds(data, volumes, affine, inside=None):
     ],
 )
 def test_formats_in_blocks(volumes, affine, save, name, kind, monkeypatch):
-    monkeypatch.setattr(images, "_BLOCK", 500)
+    monkeypatch.setattr("voxelzoo.files.volumes._BLOCK", 500)
     assert_holds(vz.read_images(save(name, volumes, kind=kind)), volumes, affine)
 
 

@@ -21,12 +21,12 @@ from nibabel.wrapstruct import WrapStructError
 from voxelzoo.files.grids import HEMISPHERES, CiftiGrid, Grid, PointGrid, SurfaceGrid, VolumeGrid
 from voxelzoo.files.memory import in_words, require_memory
 from voxelzoo.files.tables import PathLike, existing
+from voxelzoo.files.volumes import volume_blocks
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.records import Record
 
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
-_BLOCK = 2**24  # values read at once
 _BEST_COMPRESSION = {".gz": 1100, ".mgz": 1100, ".bz2": math.inf, ".zst": math.inf}
 _DAMAGE = (
     *(ImageFileError, HeaderDataError, WrapStructError, Cifti2HeaderError, ExpatError, zlib.error),
@@ -53,20 +53,18 @@ class ImageFile:
     tr: float | None = None
     labels: bool = False
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """The values (volume, place), a few volumes at a time."""
+    def blocks(self, index: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """The values (volume, place) at the places `index`, or at all, a few volumes at a time."""
         with _explained(self.name):
             image = _loaded(self.source)
-            if isinstance(image, GiftiImage):
-                yield _gifti_values(image)
-            elif not isinstance(self.grid, VolumeGrid):
-                yield np.asarray(getattr(image, "dataobj", image), np.float32)
+            array = (
+                _gifti_values(image) if isinstance(image, GiftiImage) else getattr(image, "dataobj", image)
+            )
+            if isinstance(self.grid, VolumeGrid):
+                yield from volume_blocks(array, self.grid.shape, self.n_volumes, index)
             else:
-                array = getattr(image, "dataobj", image).reshape((*self.grid.shape, self.n_volumes))
-                step = max(_BLOCK // self.grid.size, 1)
-                for first in range(0, self.n_volumes, step):
-                    block = np.asarray(array[..., first : first + step], np.float32)
-                    yield np.moveaxis(block, -1, 0).reshape(-1, self.grid.size)
+                values = np.asarray(array, np.float32)
+                yield values if index is None else values.take(index, 1)
 
 
 class Image(NamedTuple):
@@ -193,10 +191,7 @@ def _explained(name: str) -> Iterator[None]:
 
 
 def _loaded(source: Any) -> Any:
-    if not isinstance(source, Path):
-        return source
-    # An open file lets one block carry on decompressing where the last one stopped.
-    return nib.load(source, **({"keep_file_open": True} if source.name.endswith(".nii.gz") else {}))
+    return nib.load(source) if isinstance(source, Path) else source
 
 
 def _check_size(name: str, image: Any) -> None:

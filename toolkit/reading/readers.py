@@ -17,12 +17,10 @@ from voxelzoo.files.tables import PathLike
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models.checks import InputError
 from voxelzoo.reading import bids, folders
-from voxelzoo.reading.series import Series, StoredSeries, open_series, usable_places
+from voxelzoo.reading.series import Series, open_series
+from voxelzoo.reading.values import StoredSeries, loaded, usable_places
 
 D = TypeVar("D", bound=Data)
-
-IN_MEMORY_BYTES = 2**29
-"""Data up to this size is read at once. Larger data stays in its files, and is read a run at a time."""
 
 
 def read_maps(
@@ -60,7 +58,7 @@ def read_maps(
         )
     own = found.spaces
     shared = own[first.subject].replace(index=reduce(np.union1d, (each.index for each in own.values())))
-    values = _loaded([StoredSeries(s, shared.index, own[s.subject].index) for s in found.series], lazy)
+    values = loaded([StoredSeries(s, shared.index, own[s.subject].index) for s in found.series], lazy)
     return found.noted(Maps(values, design, condition, partition, subjects=found.owners, space=shared))
 
 
@@ -206,7 +204,7 @@ class _Found:
 
     def values(self, lazy: bool | None) -> list:
         """Each series' values on its subject's space."""
-        return _loaded(
+        return loaded(
             [StoredSeries(series, self.spaces[series.subject].index) for series in self.series], lazy
         )
 
@@ -273,12 +271,6 @@ def _places(are_maps: bool, own: list[Series], masks: list) -> np.ndarray:
 
 def _coded(grid: Grid) -> str | None:
     return "MNI152" if isinstance(grid, VolumeGrid) and grid.code == 4 else None
-
-
-def _loaded(stored: list[StoredSeries], lazy: bool | None) -> list:
-    if lazy is None:
-        lazy = workers().remote or sum(4 * own.shape[0] * own.shape[1] for own in stored) > IN_MEMORY_BYTES
-    return stored if lazy else [own.read() for own in stored]
 
 
 def _repetition_time(

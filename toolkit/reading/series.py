@@ -1,17 +1,16 @@
 """From a list of images to each subject's series of volumes, which stay on disk until they are needed."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count, groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voxelzoo.data.base import Stored
 from voxelzoo.files.grids import Grid, SurfaceGrid
 from voxelzoo.files.images import HEMISPHERE, ImageFile, joined, open_image, require_grid
-from voxelzoo.files.memory import require_memory
+from voxelzoo.files.spool import Spool
 from voxelzoo.models.checks import InputError
 from voxelzoo.reading import bids
 
@@ -26,6 +25,7 @@ class Series:
 
     pieces: list[list[ImageFile]]
     subject: str = ""
+    spool: Spool = field(default_factory=Spool, init=False, repr=False, compare=False)
 
     @property
     def first(self) -> ImageFile:
@@ -42,28 +42,14 @@ class Series:
         """The number of volumes in all pieces."""
         return sum(piece[0].n_volumes for piece in self.pieces)
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """The values (volume, place), a few volumes at a time."""
+    def blocks(self, index: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """The values (volume, place) at the places `index`, or at all, a few volumes at a time."""
         for piece in self.pieces:
-            for parts in zip(*(file.blocks() for file in piece), strict=True):
-                yield np.hstack(parts) if len(parts) > 1 else parts[0]
-
-
-class StoredSeries(Stored):
-    """A series at the places `index`. It is NaN where `within`, the subject's own mask, does not reach."""
-
-    def __init__(self, series: Series, index: np.ndarray, within: np.ndarray | None = None) -> None:
-        self.series, self.index, self.shape = series, index, (series.n_volumes, len(index))
-        self.outside = None if within is None else ~np.isin(index, within)
-        require_memory(8 * series.n_volumes * len(index), series.first.name, "Give a smaller mask.")
-
-    def read(self) -> np.ndarray:
-        values, row = np.empty(self.shape, np.float32), 0
-        for block in self.series.blocks():
-            values[row : (row := row + len(block))] = block.take(self.index, 1)
-        if self.outside is not None:
-            values[:, self.outside] = np.nan
-        return values
+            if len(piece) == 1:
+                yield from piece[0].blocks(index)
+                continue
+            for block in map(np.hstack, zip(*(file.blocks() for file in piece), strict=True)):
+                yield block if index is None else block.take(index, 1)
 
 
 def open_series(sources: Sequence[Any], like: Grid | None, labels_apart: bool = False) -> list[Series]:
@@ -93,23 +79,6 @@ def open_series(sources: Sequence[Any], like: Grid | None, labels_apart: bool = 
         for piece in series.pieces:
             require_grid(piece[0].name, joined([file.grid for file in piece]), first.grid, first.first.name)
     return found
-
-
-def usable_places(own: Sequence[Series], labels_too: bool) -> np.ndarray:
-    """Where a subject's finite values vary, or with `labels_too`, are whole numbers other than 0."""
-    high, low = np.full(own[0].grid.size, -np.inf, np.float32), np.full(own[0].grid.size, np.inf, np.float32)
-    whole = labels_too
-    for block in (block for series in own for block in series.blocks()):
-        finite = np.isfinite(block)
-        np.maximum(high, block.max(0, where=finite, initial=-np.inf), out=high)
-        np.minimum(low, block.min(0, where=finite, initial=np.inf), out=low)
-        whole = whole and bool((block == block.round()).all(where=finite))
-    index = np.flatnonzero((high > low) | (whole & (high == low) & (high != 0)))
-    if not len(index):
-        single = sum(series.n_volumes for series in own) == 1
-        cause = "it is a single volume, not a series" if single else "no location is finite and varies"
-        raise InputError(f"{own[0].first.name}: {cause}.")
-    return index
 
 
 def _pieces(sources: Sequence[Any], like: Grid | None) -> list[list[ImageFile]]:
