@@ -15,7 +15,7 @@ from voxelzoo.cli import main
 from voxelzoo.inference import loop
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.models import Parcellation
-from voxelzoo.reading.series import StoredSeries
+from voxelzoo.reading.values import StoredSeries
 
 pytestmark = pytest.mark.xdist_group("cluster")
 

@@ -11,6 +11,7 @@ from voxelzoo.fitting.run import fit
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
 from voxelzoo.models.checks import InputError
+from voxelzoo.resampling.run import resample_or_warn
 from voxelzoo.results import Fit, load
 
 
@@ -34,6 +35,9 @@ def run(arguments: Namespace) -> Fit:
         result = (
             _confirmed(load(out / "fit.nc"), fitter, arguments) if finished else fitter(checkpoint=checkpoint)
         )
+        if getattr(arguments, "resample", False) and result.intervals is None:
+            resample_or_warn(result, data, client=client, progress=not arguments.quiet)
+            finished = False
     if not finished:
         result.write(out, overwrite=arguments.overwrite or arguments.resume)
         checkpoint.path.unlink(missing_ok=True)

@@ -20,7 +20,7 @@ SUMMARY, CHECKPOINT = "summary.json", "checkpoint.nc"
 
 _RESULTS = (
     *(SUMMARY, "fit.nc", "fit-*.nc", "report.html", "trace.tsv", "comparison.tsv", "comparison.png"),
-    *("dseg.tsv", "*_dseg.*", "*_probseg.*", "profiles.tsv", "hrf.tsv", "categories.tsv"),
+    *("dseg.tsv", "*_dseg.*", "*_probseg.*", "profiles.tsv", "hrf.tsv", "categories.tsv", "intervals.tsv"),
     *("sources.tsv", "sub-*_sources.tsv", "sub-*_weights.tsv", "network.tsv", "source_maps*"),
 )
 """Every file that a result may hold. None is replaced unasked."""

@@ -56,6 +56,7 @@ class Fit:
         reason: Why the closed-form updates do not apply to the model, if they do not.
         provenance: How the data was found and made, by topic.
         diagnostics: Figures on how far the fit can be trusted, by name.
+        resampled: The `intervals` as plain values.
     """
 
     model: Any
@@ -74,6 +75,7 @@ class Fit:
     reason: str | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    resampled: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.guide.completion is not None:
@@ -121,6 +123,11 @@ class Fit:
             self.family.posterior(self.model, self.guide, self.layout), self.model, self.guide, self.layout
         )
 
+    @property
+    def intervals(self) -> xr.Dataset | None:
+        """What `vz.resample` last gave for this fit, if anything."""
+        return None if self.resampled is None else xr.Dataset.from_dict(self.resampled)
+
     def transform(self, data: Data) -> xr.Dataset:
         """The posterior for new subjects or images, with the group's parameters held as they are."""
         from voxelzoo.fitting.transform import transform
@@ -156,8 +163,9 @@ class Fit:
     def figures(self) -> dict[str, Figure]:
         """The report's Matplotlib figures, by title."""
         from voxelzoo.reports.figures import trace_figure
+        from voxelzoo.resampling.report import figures as resampled
 
-        return {"Convergence": trace_figure(self)} | dict(self.family.figures(self))
+        return dict([("Convergence", trace_figure(self)), *self.family.figures(self), *resampled(self)])
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page of figures."""
@@ -201,10 +209,13 @@ class Fit:
 
     def write(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write the command line's output folder: the fit, its tables and maps, and the report."""
+        from voxelzoo.resampling.report import write as write_intervals
+
         with output.filling(folder, self.summary(), overwrite) as scratch:
             self.save(scratch / "fit.nc")
             write_table(scratch / "trace.tsv", self.trace)
             self.family.write(self, scratch)
+            write_intervals(self, scratch)
             self.report(scratch / "report.html")
 
     def __repr__(self) -> str:
