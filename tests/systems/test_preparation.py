@@ -188,11 +188,33 @@ def test_absent_conditions_are_named_and_the_rest_aligned(planted):
     np.testing.assert_allclose(fit.posterior["profile"].sel(condition="late"), 0.5, atol=0.1)
 
 
-def test_a_subject_with_no_location_left_is_named(planted):
+def test_a_subject_with_no_location_left_is_left_out_unless_none_remains(planted):
     values, events = planted
-    noise = [np.random.default_rng(0).normal(size=run.shape) for run in values[1]]
-    with pytest.raises(vz.InputError, match=r"Subject 02: none of the 60 locations passes the F-test"):
-        vz.fit(MODEL, runs_of([values[0], noise], events))
+    noise = [np.random.default_rng(0).normal(size=run.shape) for run in values[0]]
+    runs, warning = runs_of([noise, values[1]], events), "Subject 01: left out, since no location passes"
+    with pytest.warns(vz.InputWarning, match=warning):
+        fit = vz.fit(MODEL, runs, restarts=1)
+    alone = vz.fit(MODEL, runs_of(values[1:], events[1:], subjects=["02"]), restarts=1)
+    assert fit.posterior[["label", "profile"]].equals(alone.posterior[["label", "profile"]])
+    assert any(warning in note for note in fit.warnings)
+    assert vz.systems.contrast_overlap(fit, runs, {"c01": 1}).index.unique("subject").tolist() == ["02"]
+    with pytest.warns(vz.InputWarning, match=warning):
+        assert vz.systems.glm_profiles(runs).index.unique("subject").tolist() == ["02"]
+    with pytest.raises(vz.InputError, match="Subject 01: no location passes the F-test"):
+        vz.fit(MODEL, runs_of([noise], events[:1]))
+
+
+def test_a_run_gives_the_same_products_in_pieces(planted, monkeypatch):
+    (values, _), (events, _) = planted[0][0], planted[1][0]
+    values = 100 + np.tile(values, 10)
+    values[3, 300], values[:, 599] = np.inf, -values[:, 599]
+    runs, found = runs_of(values, events), []
+    for piece in (1, 2**30):
+        monkeypatch.setattr("voxelzoo.systems.sources._PIECE", piece)
+        found.append(RunSource(EstimatedHRF(), runs.conditions).regress(runs.runs[0]))
+    assert set(range(600)) - set(found[0].locations) == {300, 599}
+    np.testing.assert_allclose(found[0].glm().effect, found[1].glm().effect, atol=1e-5)
+    assert values[3, 300] == np.inf
 
 
 def test_subjects_keep_their_own_grid_runs_and_tr():

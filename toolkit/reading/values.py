@@ -12,7 +12,7 @@ import torch
 
 from voxelzoo.data.base import Stored
 from voxelzoo.files.memory import require_memory
-from voxelzoo.files.meter import meter
+from voxelzoo.files.stages import stage
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models.checks import InputError
 from voxelzoo.reading.series import Series
@@ -121,11 +121,11 @@ def _side_by_side(
             if stopped.is_set():
                 return
             yield block
-            advance(len(block))
+            progress.advance(len(block))
 
     tasks = [partial(work, function, _blocks(series, index, spool)) for function, series, index in jobs]
-    names = ", ".join(dict.fromkeys(series.subject for _, series, _ in jobs))
-    with meter(f"Reading subject {names:.30}", sum(job[1].n_volumes for job in jobs), "volumes") as advance:
+    with stage("reading", sum(series.n_volumes for _, series, _ in jobs)) as progress:
+        progress.detail = f"volumes, from subject {jobs[0][1].subject}"
         if min(_n_threads(), len(tasks)) < 2:
             return [task() for task in tasks]
         pool = ThreadPoolExecutor(_n_threads())

@@ -1,5 +1,6 @@
 """What the paper compares its systems with: GLM profiles, contrast maps, and a finite mixture."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,20 +12,20 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from voxelzoo.data import Maps, Runs
-from voxelzoo.files.spaces import Space
 from voxelzoo.fitting.family import family_of
 from voxelzoo.models import FixedDesign, FunctionalSystems
-from voxelzoo.models.checks import InputError, require_count, require_positive
+from voxelzoo.models.checks import InputError, InputWarning, require_count, require_positive
 from voxelzoo.models.distributions.bessel import log_scaled_normaliser, solve_concentration
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
 from voxelzoo.systems.glm import GLM
 from voxelzoo.systems.prepare import completed
+from voxelzoo.systems.regions import fitted_part
 from voxelzoo.systems.scores import category_of, profile_table
 from voxelzoo.systems.sources import source_of
 from voxelzoo.systems.summaries import profiles
-from voxelzoo.systems.survey import about_subject, select
+from voxelzoo.systems.survey import about_subject, left_out_note, select
 
 
 class FiniteMixture(NamedTuple):
@@ -52,8 +53,13 @@ def glm_profiles(data: Runs | Maps, model: FunctionalSystems | None = None) -> p
     for label, locations, glm in _glms(model, data):
         with about_subject(label):
             kept = select(glm, model.f_test or 1)[1]
-        effect = np.where(glm.occurs, glm.effect.T[kept], np.nan)
-        tables[label] = pd.DataFrame(effect, locations[kept], pd.Index(data.conditions, name="condition"))
+        if kept.any():
+            effect = np.where(glm.occurs, glm.effect.T[kept], np.nan)
+            tables[label] = pd.DataFrame(effect, locations[kept], pd.Index(data.conditions, name="condition"))
+    if silent := [label for label in data.subjects if label not in tables]:
+        warnings.warn(
+            left_out_note(silent, len(data.subjects), model.f_test or 1), InputWarning, stacklevel=2
+        )
     return pd.concat(tables, names=["subject", "location"])
 
 
@@ -75,8 +81,7 @@ def contrast_overlap(
     require_positive("p_value", p_value, at_most=1)
     table, rows = profiles(fit), {}
     family_of(fit.model, data)
-    if data.subjects != fit.layout.subjects or not all(map(Space.matches, data.spaces, fit.layout.spaces)):
-        raise InputError("The data must have the fit's subjects and locations.")
+    data = fitted_part(fit, data)
     weights = category_of(pd.DataFrame(columns=data.conditions), contrast).fillna(0).to_numpy(float)
     for j, (label, locations, glm) in enumerate(_glms(fit.model, data)):
         if (

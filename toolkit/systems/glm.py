@@ -1,6 +1,6 @@
 """The general linear model that chooses locations and scales the priors. It sees one run at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,14 +34,24 @@ class Products(NamedTuple):
     @classmethod
     def of(cls, regressors: np.ndarray, nuisance: np.ndarray, values: np.ndarray) -> "Products":
         """From X (time, condition, shape), F (time, regressor) and y (time, location), which it changes."""
+        return cls.in_pieces(regressors, nuisance, [values])
+
+    @classmethod
+    def in_pieces(
+        cls, regressors: np.ndarray, nuisance: np.ndarray, pieces: Iterable[np.ndarray]
+    ) -> "Products":
+        """The same for y that comes a few locations at a time."""
         leak = np.tensordot(nuisance.T, regressors, 1)
-        cleaned, basis = regressors - np.tensordot(nuisance, leak, 1), nuisance.astype(values.dtype)
-        on_nuisance = basis.T @ values
-        values -= basis @ on_nuisance
-        cross, occurs = np.zeros((*cleaned.shape[1:], values.shape[1]), values.dtype), cleaned.any((0, 2))
-        cross[occurs] = np.tensordot(cleaned[:, occurs].astype(values.dtype), values, (0, 0))
-        total = np.einsum("tl,tl->l", values, values, dtype=np.float64)
-        return cls(np.tensordot(cleaned, cleaned, (0, 0)), cross, total, leak, on_nuisance, len(values))
+        cleaned = regressors - np.tensordot(nuisance, leak, 1)
+        occurs, found = cleaned.any((0, 2)), []
+        for values in pieces:
+            basis = nuisance.astype(values.dtype)
+            values -= basis @ (on_nuisance := basis.T @ values)
+            cross = np.zeros((*cleaned.shape[1:], values.shape[1]), values.dtype)
+            cross[occurs] = np.tensordot(cleaned[:, occurs].astype(values.dtype), values, (0, 0))
+            found.append((cross, np.einsum("tl,tl->l", values, values, dtype=np.float64), on_nuisance))
+        cross, total, on_nuisance = (np.concatenate(own, -1) for own in zip(*found, strict=True))
+        return cls(np.tensordot(cleaned, cleaned, (0, 0)), cross, total, leak, on_nuisance, len(cleaned))
 
     def joined(self, other: "Products") -> "Products":
         """Those of both sets of runs, each with its own nuisance terms."""

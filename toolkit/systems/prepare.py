@@ -14,7 +14,7 @@ from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.lazy import Lazy
+from voxelzoo.models.lazy import Lazy, chosen
 from voxelzoo.models.systems.data import (
     SignalPrior,
     SparseDesign,
@@ -26,7 +26,7 @@ from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
 from voxelzoo.results.layout import Layout
 from voxelzoo.systems.sources import Piece, Source, source_of
-from voxelzoo.systems.survey import Survey, is_binary, survey_activations, survey_responses
+from voxelzoo.systems.survey import Survey, is_binary, left_out_note, survey_activations, survey_responses
 
 F_TEST = 1e-6
 """The paper's threshold for time series."""
@@ -47,16 +47,15 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
         raise InputError(f"The fit has no condition {name!r}. It has: {', '.join(conditions)}.")
     if model.cocluster and len(conditions) < 2:
         raise InputError("Co-clustering needs at least 2 conditions, got 1.")
-    model, sizes = completed(model, data), [space.n_locations for space in data.spaces]
+    model, notes = completed(model, data), []
+    people: Sequence[int] = range(len(data.subjects))
     subjects: Sequence
     blanks: Sequence
     if isinstance(model.signal, RegressionLayer):
         source, items, bare = source_of(model.signal, data, conditions)
-        surveys = workers().map(
-            partial(survey_responses, source, model.f_test or 1), data.subjects, sizes, items
-        )
-        subjects = Lazy.map(partial(_measured, source), surveys, items)
-        blanks = Lazy.map(partial(_blank, source), surveys, bare)
+        people, surveys, notes = _responsive(source, model.f_test or 1, data, items)
+        subjects = Lazy.map(partial(_measured, source), surveys, chosen(items, people))
+        blanks = Lazy.map(partial(_blank, source), surveys, chosen(bare, people))
     else:
         assert isinstance(data, Maps)
         rows = _row_of_each(conditions, data)
@@ -64,9 +63,9 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
         subjects = Lazy.map(partial(_activations, rows), surveys, data.raw)
         blanks = [SubjectActivations(None, len(own.kept)) for own in surveys]
     layout = SystemsLayout(
-        data.subjects,
+        [data.subjects[j] for j in people],
         conditions,
-        data.spaces,
+        [data.spaces[j] for j in people],
         kept=[own.kept for own in surveys],
         shapes=[own.shape for own in surveys],
         sessions=[own.sessions for own in surveys],
@@ -74,7 +73,7 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
         of_runs=isinstance(data, Runs),
     )
     study = SystemsStudy(subjects, len(conditions), blanks=blanks)
-    return Prepared(model, study, layout, _notes(layout, surveys))
+    return Prepared(model, study, layout, notes + _notes(layout, surveys))
 
 
 def completed(model: FunctionalSystems, data: Runs | Maps) -> FunctionalSystems:
@@ -119,6 +118,17 @@ def _signal_for(data: Runs | Maps) -> EstimatedHRF | FixedDesign | ObservedActiv
         return EstimatedHRF()
     observed = _one_map_each(data) and all(workers().map(is_binary, data.raw))
     return ObservedActivations() if observed else FixedDesign()
+
+
+def _responsive(
+    source: Source, f_test: float, data: Runs | Maps, items: Sequence
+) -> tuple[list[int], list[Survey], list[str]]:
+    """The subjects in whom some location is kept, their surveys, and a note that names the others."""
+    sizes = [space.n_locations for space in data.spaces]
+    surveys = workers().map(partial(survey_responses, source, f_test), data.subjects, sizes, items)
+    found = {j: own for j, own in enumerate(surveys) if own is not None}
+    silent = [label for j, label in enumerate(data.subjects) if j not in found]
+    return list(found), list(found.values()), [left_out_note(silent, len(sizes), f_test)] if silent else []
 
 
 def _blank(source: Source, survey: Survey, item: Any) -> SubjectSeries:

@@ -1,4 +1,4 @@
-"""Parts of the data: without a region, of one subject, or half of the runs or partitions."""
+"""Parts of the data: without a region, of some subjects, or half of the runs or partitions."""
 
 import copy
 import dataclasses
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from voxelzoo.data import Maps, Run, Runs
-from voxelzoo.data.base import for_each
+from voxelzoo.data.base import for_each, positions
 from voxelzoo.files.images import mask_index
 from voxelzoo.files.spaces import Space
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models.checks import InputError, require_instance
+from voxelzoo.results import Fit
 
 
 def without_region(runs: Runs, region: Any) -> Runs:
@@ -44,13 +45,23 @@ def without_region(runs: Runs, region: Any) -> Runs:
     return rest
 
 
-def one_subject(data: Runs | Maps, j: int) -> Runs | Maps:
-    """The data of the subject with this index."""
+def of_subjects(data: Runs | Maps, labels: Sequence[str]) -> Runs | Maps:
+    """The data of some subjects."""
     if isinstance(data, Maps):
-        return data.select(subjects=[data.subjects[j]])
-    alone = copy.copy(data)
-    alone.subjects, alone.spaces, alone.runs = [data.subjects[j]], [data.spaces[j]], [data.runs[j]]
-    return alone
+        return data.select(subjects=labels)
+    some, people = copy.copy(data), positions(data.subjects, labels, "subject")
+    some.subjects, some.spaces = list(labels), [data.spaces[j] for j in people]
+    some.runs = [data.runs[j] for j in people]
+    return some
+
+
+def fitted_part(fit: Fit, data: Runs | Maps) -> Runs | Maps:
+    """The data that a fit was made from, without the subjects that it left out."""
+    if set(fit.layout.subjects) <= set(data.subjects):
+        some = of_subjects(data, fit.layout.subjects)
+        if all(map(Space.matches, some.spaces, fit.layout.spaces)):
+            return some
+    raise InputError("The data must have the fit's subjects and locations.")
 
 
 def halves(data: Runs | Maps) -> tuple[Runs | Maps, Runs | Maps]:

@@ -15,7 +15,7 @@ from voxelzoo.data import Maps, Runs
 from voxelzoo.fitting import run
 from voxelzoo.models.checks import InputError, require_choice, require_count
 from voxelzoo.results import Fit
-from voxelzoo.systems.regions import one_subject
+from voxelzoo.systems.regions import of_subjects
 from voxelzoo.systems.summaries import profiles
 
 
@@ -63,7 +63,7 @@ def subject_consistency(
     """
     require_count("permutations", permutations, minimum=0)
     table, shuffled = profiles(fit), partial(np.random.default_rng(seed).permuted, axis=1)
-    alone = (_refit(fit, one_subject(data, j)) for j in range(len(data.subjects)))
+    alone = (_refit(fit, of_subjects(data, [label])) for label in fit.layout.subjects)
     group, singles = (
         unit_rows(table.to_numpy()),
         [unit_rows(_aligned(profiles(own), table).to_numpy()) for own in alone],

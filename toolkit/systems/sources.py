@@ -1,6 +1,7 @@
 """One subject's runs or maps as a regression: first for a GLM at every location, and then for the model."""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from voxelzoo.data import Maps, Run, Runs, usable
+from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.models import EstimatedHRF, FixedDesign
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.systems.signal import RegressionLayer
@@ -17,6 +18,9 @@ from voxelzoo.systems.glm import GLM, Products
 
 _DELAYS = sorted(range(-6, 7), key=abs)
 """Seconds by which the GLM may shift the canonical HRF, if the model is to estimate it."""
+
+_PIECE = 2**18
+"""Values of a run that are scaled, whitened and regressed together, while they are in the cache."""
 
 
 class Piece(NamedTuple):
@@ -47,20 +51,20 @@ class Regressed(NamedTuple):
         return GLM(reduce(Products.joined, self.sessions.values()), self.weights)
 
 
-class Source:
+class Source(ABC):
     """A kind of data. Each subject's is an item."""
 
+    @abstractmethod
     def regress(self, item: Any) -> Regressed:
         """Go through the data once."""
-        raise NotImplementedError
 
+    @abstractmethod
     def pieces(self, item: Any, treatment: Any) -> list[Piece]:
         """The design, session by session. It reads no measurement."""
-        raise NotImplementedError
 
+    @abstractmethod
     def values(self, item: Any, treatment: Any, locations: np.ndarray) -> np.ndarray:
         """The data that goes with the pieces. (time, location)"""
-        raise NotImplementedError
 
 
 def source_of(
@@ -72,6 +76,10 @@ def source_of(
         matrix[:, [conditions.index(name) for name in data.conditions]] = data.matrix
         source = MapSource(matrix, data.partition, layer.noise_modes if isinstance(layer, FixedDesign) else 0)
         return source, data.values, [None] * len(data.subjects)
+    if not data.conditions:
+        raise InputError(
+            "These runs have no events, and functional systems are found from responses to them."
+        )
     runs = [sorted(own, key=lambda run: run.session) for own in data.runs]
     bare = [[dataclasses.replace(run, read=np.empty(0).copy) for run in own] for own in runs]
     return RunSource(layer, conditions), runs, bare
@@ -189,28 +197,32 @@ class RunSource(Source):
     def _regress_run(
         self, values: np.ndarray, regressors: np.ndarray, terms: np.ndarray
     ) -> tuple[Products, RunTreatment, np.ndarray]:
-        good = np.isfinite(values).all(0) & usable([values])
+        high, low = values.max(0), values.min(0)
+        good = np.isfinite(high) & np.isfinite(low) & (high > low)
         some = np.flatnonzero(good)[:: good.sum() // 1000 + 1]
         sample = values.take(some, 1)
         baseline = sample.mean(0, dtype=np.float64)
         # A run that still has its baseline has one far larger than its fluctuations.
         raw = bool(baseline.sum() > 5 * sample.std(0, dtype=np.float64).sum())
-        values = np.where(good, values, 1)
-        good &= not raw or values.mean(0) > 0
-        values[:, ~good] = 1
-        values = _scaled(values, raw)
+        if raw:
+            with np.errstate(invalid="ignore"):
+                good &= values.mean(0) > 0
+
+        def scaled(locations: np.ndarray | slice) -> np.ndarray:
+            piece = values[:, locations].copy()
+            piece[:, ~good[locations]] = 1
+            return _scaled(piece, raw)
 
         explaining = [terms, regressors.sum(1), regressors[..., 0]]
         if terms.shape[1] + regressors[..., 0].any(0).sum() > 0.7 * len(terms):
             explaining.pop()
         weight = baseline.clip(min=0) if raw else np.ones(len(some))  # so that air counts for little
-        correlation = design.autocorrelation(
-            values.take(some, 1), np.hstack(explaining), self.layer.ar_order, weight
-        )
+        correlation = design.autocorrelation(scaled(some), np.hstack(explaining), self.layer.ar_order, weight)
         treatment, whiten = RunTreatment(raw, correlation), design.whitener(correlation, len(terms))
         regressors = (whiten @ regressors.reshape(len(terms), -1)).reshape(regressors.shape)
-        values = _whitened(values, treatment)
-        return Products.of(regressors, design.orthonormal(whiten @ terms), values), treatment, good
+        single, step = whiten.astype(np.float32), max(_PIECE // len(values), 256)
+        pieces = (single @ scaled(slice(first, first + step)) for first in range(0, len(good), step))
+        return Products.in_pieces(regressors, design.orthonormal(whiten @ terms), pieces), treatment, good
 
 
 def _scaled(values: np.ndarray, raw: bool) -> np.ndarray:

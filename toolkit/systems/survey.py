@@ -1,6 +1,6 @@
 """The first pass over a subject, which chooses its locations and fits its priors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -31,12 +31,14 @@ class Survey(NamedTuple):
     treatment: Any = None
 
 
-def survey_responses(source: Source, f_test: float, label: str, n_locations: int, item: Any) -> Survey:
-    """Of one subject's runs or activation maps."""
+def survey_responses(source: Source, f_test: float, label: str, n_locations: int, item: Any) -> Survey | None:
+    """Of one subject's runs or activation maps. There is none if no location is kept."""
     with about_subject(label):
         regressed = source.regress(item)
         glm, products = regressed.glm(), regressed.sessions.values()
         passes, kept = select(glm, f_test)
+    if not kept.any():
+        return None
     return Survey(
         kept=regressed.locations[kept],
         unusable=n_locations - len(regressed.locations),
@@ -63,13 +65,17 @@ def select(glm: GLM, f_test: float) -> tuple[np.ndarray, np.ndarray]:
             f"the F-test needs more observations than the {glm.rank + len(glm.leak)} that conditions "
             "and nuisance terms take up. Use --f-test 1, which keeps every location."
         )
-    passes, kept = glm.responsive(f_test)
-    if not kept.any():
-        raise InputError(
-            f"none of the {len(kept)} locations passes the F-test at p = {f_test:g} with a positive effect. "
-            "Check the events and the TR, or raise --f-test."
-        )
-    return passes, kept
+    return glm.responsive(f_test)
+
+
+def left_out_note(silent: Sequence[str], n_subjects: int, f_test: float) -> str:
+    """What to say of the subjects in whom no location is kept. It is an error if that is all of them."""
+    who = f"Subject{'s' * (len(silent) > 1)} {', '.join(silent)}"
+    cause = f"no location passes the F-test at p = {f_test:g} with a positive effect"
+    remedy = "Check the events and the TR, or raise --f-test."
+    if len(silent) == n_subjects:
+        raise InputError(f"{who}: {cause}. {remedy}")
+    return f"{who}: left out, since {cause}. {remedy}"
 
 
 def survey_activations(label: str, values: np.ndarray) -> Survey:
