@@ -14,6 +14,7 @@ from torch import Tensor
 from voxelzoo.models.tfa.data import ImageStudy
 from voxelzoo.reports.figures import label_table, new_figure
 from voxelzoo.results import Fit
+from voxelzoo.results.intervals import interval
 from voxelzoo.results.labelled import array
 from voxelzoo.tfa.glass import Views
 from voxelzoo.tfa.networks import group_network
@@ -42,7 +43,8 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
 def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
     q, frame, figure = fit.posterior, layout_of(fit).frame, new_figure(4.2)
     centre = frame.project(q["centre"].to_numpy())
-    interval = _Z90 * np.sqrt(q["centre_sd"].to_numpy() ** 2 @ frame.basis.T**2)
+    low, high, kind = interval(fit, "centre")
+    half = np.sqrt(((high - low) / 2).to_numpy() ** 2 @ frame.basis.T**2)
     spread = np.sqrt(q["width"].to_numpy().reshape(len(centre), -1) / 2) * np.ones_like(centre)
     for axes, plane in zip(_panels(figure, views), views.planes, strict=True):
         for place, sd, colour in zip(centre[:, plane], spread[:, plane], colours, strict=True):
@@ -50,13 +52,11 @@ def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
         if "subject_centre" in q:
             places = frame.project(q["subject_centre"].to_numpy())[..., plane].reshape(-1, 2)
             axes.scatter(places[:, 0], places[:, 1], c=colours * q.sizes["subject"], s=7, linewidths=0)
-        (x, y), (x_error, y_error) = centre[:, plane].T, interval[:, plane].T
+        (x, y), (x_error, y_error) = centre[:, plane].T, half[:, plane].T
         axes.errorbar(x, y, y_error, x_error, fmt="k.", markersize=2, linewidth=0.8)
         _number(axes, centre[:, plane])
     dots = " Dots: each subject's centres." if "subject_centre" in q else ""
-    figure.supxlabel(
-        f"Outlines: one SD of each source. Bars: 90% intervals of the centres.{dots}", fontsize=9
-    )
+    figure.supxlabel(f"Outlines: one SD of each source.{dots}\nBars: {kind}.", fontsize=9)
     return figure
 
 
@@ -109,7 +109,7 @@ def _weight_figure(q: xr.Dataset, colours: list[str]) -> Figure:
         axes.tick_params(labelbottom=axes is rows[-1])
         axes.locator_params("x", integer=True)
         axes.spines[["top", "right"]].set_visible(False)
-    rows[0].set_title("The strongest sources' weights, with 90% intervals", fontsize=9)
+    rows[0].set_title("The strongest sources' weights, with 90% posterior intervals", fontsize=9)
     rows[-1].set_xlabel("Image")
     return figure
 
