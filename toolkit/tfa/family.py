@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from voxelzoo.data import Images
-from voxelzoo.files.output import subject_stem
+from voxelzoo.files.names import subject_stems
 from voxelzoo.files.tables import write_table
 from voxelzoo.fitting.family import Family
 from voxelzoo.inference.svi import StochasticVI
@@ -66,8 +66,8 @@ class TFAFamily(Family):
 
     def write(self, fit: Fit, folder: Path) -> None:
         write_table(folder / "sources.tsv", _source_table(fit.posterior))
-        for j, subject in enumerate(fit.layout.subjects):
-            q, stem = own(fit.posterior, j), subject_stem(subject)
+        for j, stem in enumerate(subject_stems(fit.layout.subjects).values()):
+            q = own(fit.posterior, j)
             write_table(folder / f"{stem}_sources.tsv", _source_table(q))
             write_table(folder / f"{stem}_weights.tsv", q["weight"].to_pandas().add_prefix("source_"))
         if (correlation := group_network(fit)) is not None:

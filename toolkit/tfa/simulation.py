@@ -14,9 +14,12 @@ from voxelzoo.fitting.draws import draw, space_of, stacked
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_count, require_positive
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
+from voxelzoo.tfa.artefacts import correlated, slow_drift
 from voxelzoo.tfa.frame import Frame
 from voxelzoo.tfa.posterior import source_coords, width_dims
 from voxelzoo.tfa.prepare import with_jitter
+
+_TR = 2.0
 
 
 def simulate(
@@ -27,6 +30,9 @@ def simulate(
     locations: Any = 1000,
     noise: float = 0.5,
     jitter: float = 3.0,
+    fwhm: float = 0.0,
+    autocorrelation: float = 0.0,
+    drift: float = 0.0,
 ) -> tuple[Images, xr.Dataset]:
     """The options of `vz.simulate` for topographic factor analysis.
 
@@ -41,11 +47,17 @@ def simulate(
         locations: Their coordinates (location, axis), a mask image, or their number on a cube's 3 mm grid.
         noise: The noise's standard deviation, unless the model has one.
         jitter: The SD in mm of subjects' centres around the template's, unless the model has one.
+        fwhm: Smooth the noise with a Gaussian kernel of this width in mm. It keeps its variance.
+        autocorrelation: Make the noise AR(1) over images, with this coefficient.
+        drift: Add slow trends whose SD is this multiple of the noise's. The images then have a TR of 2 s.
     """
     require_count("subjects", subjects)
     require_count("images", images)
     require_positive("noise", noise)
     require_positive("jitter", jitter)
+    require_positive("fwhm", fwhm, or_zero=True)
+    require_positive("autocorrelation", autocorrelation, or_zero=True, at_most=1)
+    require_positive("drift", drift, or_zero=True)
     space = space_of(locations)
     require_memory(space.n_locations * (16 * subjects * images + 50 * model.n_sources), "This simulation")
     space = _placed(space)
@@ -59,8 +71,22 @@ def simulate(
 
     study = ImageStudy([SubjectImages(None, coordinates, images)] * subjects, hierarchical=subjects > 1)
     sites = draw(ready, study, given)
-    data = Images([sites[f"images_{j}"].numpy() for j in range(subjects)], space=space)
+    values, places = [sites[f"images_{j}"].numpy() for j in range(subjects)], coordinates.numpy()
+    for j, own in enumerate(values):
+        if fwhm or autocorrelation:
+            signal = _signal(ready, study, sites, j)
+            own[:] = signal + correlated(own - signal, places, fwhm, autocorrelation)
+        if drift:
+            own += drift * float(ready.noise_variance[j].sqrt()) * slow_drift(images, places)
+    data = Images(values, space=space, tr=_TR if drift else None)
     return data, _truth(ready, sites, data.subjects, Frame.identity(coordinates.shape[1]))
+
+
+def _signal(model: TFA, study: ImageStudy, sites: dict[str, Tensor], j: int) -> np.ndarray:
+    prefix = "subject_" if study.hierarchical else ""
+    centre, log_width = (sites[f"{prefix}{name}_{j}"] for name in ("centre", "log_width"))
+    sources = model.shape.images(study.subjects[j].coordinates.to(centre), centre, log_width)
+    return (sites[f"weight_{j}"] @ sources).numpy()
 
 
 def _placed(space: Space) -> Space:
