@@ -50,6 +50,7 @@ def make_runnable(command: ArgumentParser) -> None:
     command.set_defaults(run=_run)
     add, methods = command.add_argument_group("running").add_argument, command.get_default("known_methods")
     add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
+    add("--resample", action="store_true", help="add 90%% intervals from refits to parts of the data")
     add("--resume", action="store_true", help="carry on from the checkpoint in the output folder")
     add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(%(default)s)")
     cluster = command.add_argument_group("on a Dask cluster")

@@ -1,16 +1,19 @@
 """Brain images with coordinates."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from voxelzoo.data.base import Data, end_to_end, for_each, space_at
+from voxelzoo.data.base import Data, end_to_end, for_each, positions, space_at
 from voxelzoo.data.runs import plausible_tr
 from voxelzoo.files.confounds import read_confounds
 from voxelzoo.files.tables import PathLike, column, missing, read_table
 from voxelzoo.models.checks import InputError
+from voxelzoo.models.lazy import Lazy
 
 
 class Images(Data):
@@ -34,6 +37,7 @@ class Images(Data):
         conditions: For each subject, a name or None for each image. None if no conditions were given.
         confounds: For each subject, an array (image, column) for each run. None if none were given.
         tr: For each subject, the TR or None for each run.
+        volumes: For each subject, each image's number within its run, from 0. A selection leaves gaps.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Images(Data):
         blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
         self.values = end_to_end(blocks, owned)
         self.run_lengths = [[len(blocks[index]) for index in own] for own in owned]
+        self.volumes = [np.concatenate([np.arange(n) for n in own]) for own in self.run_lengths]
         self.conditions = None if conditions is None else self._labelled(conditions)
         steps = [
             step if step is None else plausible_tr(step) for step in for_each(tr, len(blocks), "TRs", "runs")
@@ -88,6 +93,30 @@ class Images(Data):
                 [None if gap else str(cell) for cell, gap in zip(cells, missing(cells), strict=True)]
             )
         return labelled
+
+    def select(self, subjects: Sequence | None = None, images: Sequence | None = None) -> Self:
+        """Some subjects, by label, and for each of those the indices of some of its images, in order."""
+        chosen, other = positions(self.subjects, subjects, "subject"), copy.copy(self)
+        if images is not None and len(images) != len(chosen):
+            raise InputError(f"Got {len(images)} lists of images for {len(chosen)} subjects.")
+        every = [np.arange(len(self.volumes[j])) for j in chosen]
+        rows = every if images is None else [np.unique(a[b]) for a, b in zip(every, images, strict=True)]
+        values = Lazy.map(partial(np.take, axis=0), Lazy.map(self.values.__getitem__, chosen), rows)
+        other.values = values if isinstance(self.values, Lazy) else list(values)
+        other.subjects, other.spaces = [self.subjects[j] for j in chosen], [self.spaces[j] for j in chosen]
+        other.volumes, other.run_lengths, other.tr, conditions, confounds = [], [], [], [], []
+        for j, own in zip(chosen, rows, strict=True):
+            run = np.repeat(np.arange(len(self.run_lengths[j])), self.run_lengths[j])
+            runs, lengths = np.unique(run[own], return_counts=True)
+            other.volumes.append(self.volumes[j][own])
+            other.run_lengths.append(lengths.tolist())
+            other.tr.append([self.tr[j][r] for r in runs])
+            if self.conditions:
+                conditions.append([self.conditions[j][n] for n in own])
+            if self.confounds:
+                confounds.append([self.confounds[j][r][np.isin(np.flatnonzero(run == r), own)] for r in runs])
+        other.conditions, other.confounds = conditions or None, confounds or None
+        return other
 
     def facts(self, j: int) -> dict[str, Any]:
         return {"runs": len(self.run_lengths[j]), "images": sum(self.run_lengths[j])}

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_rgba
 from nibabel import gifti
 from nibabel.cifti2 import BrainModelAxis, Cifti2Image, LabelAxis, ScalarAxis
 
@@ -231,6 +230,8 @@ class SurfaceGrid(Grid):
 
 
 def _legend(table: pd.DataFrame) -> dict[int, tuple[str, tuple[float, ...]]]:
+    from matplotlib.colors import to_rgba
+
     named = {int(row["index"]): (row["name"], to_rgba(row["color"])) for _, row in table.iterrows()}
     return {0: ("???", (0.0, 0.0, 0.0, 0.0)), **named}
 

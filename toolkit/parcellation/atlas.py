@@ -45,13 +45,17 @@ class AtlasFile(Independent):
         """The number of parcels."""
         return len(self.names)
 
+    def values_at(self, space: Space, notes: list[str]) -> np.ndarray:
+        """The image's values (map, location) at the locations of a space, and 0 outside it."""
+        place = _places(self.image, space, notes)
+        return np.concatenate([np.nan_to_num(block[:, place]) for block in self.image.blocks()]) * (
+            place >= 0
+        )
+
     def on_space(self, space: Space, notes: list[str] | None = None) -> Atlas:
         """The atlas at the locations of a space. A voxel takes the value at its centre."""
         notes = [] if notes is None else notes
-        place, name = _places(self.image, space, notes), self.image.name
-        values = np.concatenate([np.nan_to_num(block[:, place]) for block in self.image.blocks()]) * (
-            place >= 0
-        )
+        values, name = self.values_at(space, notes), self.image.name
         covered = values.any(0)
         if covered.mean() < 0.5:
             raise InputError(
