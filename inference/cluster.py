@@ -8,7 +8,9 @@ lost, Dask makes them again from the recorded passes, each of which repeats exac
 import threading
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add, attrgetter, call
@@ -19,7 +21,7 @@ import torch
 
 from voxelzoo.inference import loop
 from voxelzoo.inference.engine import Engine, Settings
-from voxelzoo.inference.randomness import isolated
+from voxelzoo.inference.randomness import isolated, turn
 from voxelzoo.inference.subjects import Subjects, Workers, default_device
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import Lazy, recipes
@@ -65,13 +67,20 @@ class Cluster(Workers):
     def count(self) -> int:
         return len(self.addresses())
 
+    def memory(self, available: Callable[[], int]) -> int:
+        """The bytes of the worker that has fewest. `available` tells what a process can get."""
+        return min(self.client.run(_memory, available, workers=self.addresses()).values())
+
     def addresses(self) -> list[str]:
         """The workers that there are now, of which there is at least one."""
-        try:
-            self.client.wait_for_workers(1, timeout=_PATIENCE)
-        except TimeoutError as error:
-            raise InputError(f"No worker has joined the cluster in {_PATIENCE} s.") from error
-        return sorted(self.client.nthreads())
+        while not (found := self.client.nthreads()):
+            # An adaptive cluster starts a worker only when it has a task, and keeps one that holds a result.
+            self._summons = self.client.submit(int, pure=False)
+            try:
+                self._summons.result(timeout=_PATIENCE)
+            except TimeoutError as error:
+                raise InputError(f"No worker has joined the cluster in {_PATIENCE} s.") from error
+        return sorted(found)
 
     def submit(self, function: Callable, *arguments: Any, near: str | None = None) -> Any:
         """Start a task. The results of tasks that are among its arguments take their places."""
@@ -83,10 +92,30 @@ class Cluster(Workers):
 
     def results(self, tasks: list) -> list:
         """Wait for tasks, and pass on their warnings."""
-        done = self.client.gather(tasks)
+        with _explained():
+            done = self.client.gather(tasks)
         for warning in (warning for result in done for warning in result.warnings):
             warnings.warn(warning, stacklevel=2)
         return [result.value for result in done]
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise ChildProcessError(
+            f"Workers kept dying on the same task, the last at {error.last_worker.address}. They most likely "
+            "ran out of memory: give each more, or start more of them. Their logs have the cause."
+        ) from error
+    except CancelledError as error:
+        raise ConnectionError("The Dask scheduler was lost, or it cancelled the work.") from error
+
+
+def _memory(available: Callable[[], int], dask_worker: Any) -> int:
+    return min(filter(None, [dask_worker.memory_manager.memory_limit, available()]))
 
 
 class _Result:
@@ -177,7 +206,13 @@ class _RemoteSubjects(Subjects):
 
 def _task(device: str, function: Callable, *arguments: Any) -> _Result:
     values = (argument.value if isinstance(argument, _Result) else argument for argument in arguments)
-    with _ONE_AT_A_TIME, isolated(0), default_device(device), warnings.catch_warnings(record=True) as caught:
+    with (
+        _ONE_AT_A_TIME,
+        turn(lent=True),  # a worker may be a thread of the process that is waiting for it
+        isolated(0),
+        default_device(device),
+        warnings.catch_warnings(record=True) as caught,
+    ):
         return _Result(function(*values), [warning.message for warning in caught])
 
 

@@ -17,6 +17,7 @@ from support import assert_same
 import voxelzoo as vz
 from voxelzoo.cli import main
 from voxelzoo.files import atomic
+from voxelzoo.files.seal import seal
 from voxelzoo.models import Parcellation
 
 
@@ -149,6 +150,7 @@ def test_loading_builds_only_known_records(fit):
     with h5netcdf.File("fit.nc", "a") as file:
         manifest = file["state/manifest"][...].tobytes().replace(b'"Parcellation"', b'"pathlib.Path"')
         file["state/manifest"][...] = np.frombuffer(manifest, np.uint8)
+    seal(Path("fit.nc"))
     with pytest.raises(vz.InputError, match=r"uses the class pathlib\.Path"):
         vz.load("fit.nc")
 

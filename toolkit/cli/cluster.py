@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
+
+from voxelzoo.files.memory import available
 from voxelzoo.models.checks import InputError, require_count
 
 
@@ -17,7 +20,6 @@ def connected(arguments: Namespace) -> Iterator[Any]:
         yield None
         return
     try:
-        import dask
         from distributed import Client
     except ImportError as error:
         raise InputError(
@@ -30,12 +32,30 @@ def connected(arguments: Namespace) -> Iterator[Any]:
             raise InputError(f"No Dask scheduler answers at {arguments.scheduler}.") from error
     else:
         require_count("--workers", arguments.workers)
-        threads = str(max((os.cpu_count() or 1) // arguments.workers, 1))
-        environment = {
-            f"distributed.nanny.pre-spawn-environ.{name}_NUM_THREADS": threads for name in ("OMP", "MKL")
-        }
-        with dask.config.set(environment):
-            local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-            client = Client(n_workers=arguments.workers, threads_per_worker=1, **local)
+        client = _local(arguments.workers)
     with client:
         yield client
+
+
+def _local(n_workers: int) -> Any:
+    """Workers that share the cores and memory that this process may use, which may be part of a machine's."""
+    from dask.system import cpu_count
+    from distributed import Client
+
+    threads = str(max(min(cpu_count() // n_workers, torch.get_num_threads()), 1))
+    environment = {f"{library}_NUM_THREADS": threads for library in ("OMP", "MKL", "OPENBLAS")}
+    before = dict(os.environ)
+    os.environ.update(environment)  # Dask's nanny sets each of them to 1 unless it is set
+    try:
+        return Client(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            memory_limit=available() // n_workers,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=logging.ERROR,
+        )
+    finally:
+        for name in environment:
+            del os.environ[name]
+        os.environ.update(before)

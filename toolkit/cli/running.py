@@ -1,58 +1,112 @@
 """The way from a model and files to an output folder, which may hold a result or a checkpoint already."""
 
+import os
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from voxelzoo.cli.cluster import connected
-from voxelzoo.files.output import CHECKPOINT, check_folder
-from voxelzoo.fitting.checkpoints import Checkpoint
+from voxelzoo.cli.foresight import names_at_stake
+from voxelzoo.cli.request import difference, named_files, request
+from voxelzoo.data import Data
+from voxelzoo.files.output import CHECKPOINT, FIT, REPORT, OutputFolder, reserved
+from voxelzoo.files.stages import stage, timed
+from voxelzoo.fitting.checkpoints import Checkpoint, require_checkpoint_or_nothing
 from voxelzoo.fitting.run import fit
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
-from voxelzoo.models.checks import InputError
+from voxelzoo.models import Model
+from voxelzoo.models.checks import InputError, require_positive
+from voxelzoo.reports.folder import write_report, write_result
 from voxelzoo.resampling.run import resample_or_warn
 from voxelzoo.results import Fit, load
 
 
 def run(arguments: Namespace) -> Fit:
-    """Read, fit and write."""
-    model, options = arguments.model(arguments), arguments.options(arguments)
-    out, checkpoint = arguments.out, Checkpoint(arguments.out / CHECKPOINT, arguments.checkpoint_every)
-    check_folder(out, arguments.overwrite or arguments.resume)
-    unfinished = checkpoint.path.exists()
-    if unfinished and not (arguments.overwrite or arguments.resume):
-        raise InputError(f"{out} holds an unfinished fit. Pass --resume to carry on, or --overwrite.")
-    finished = arguments.resume and not (unfinished or arguments.overwrite) and (out / "fit.nc").exists()
-    with connected(arguments) as client:
+    """Read, fit and write. What is finished is safe on disk before the next step begins."""
+    require_positive("The time between checkpoints", arguments.checkpoint_every, or_zero=True)
+    wants_report = not getattr(arguments, "no_report", False)
+    with timed(not arguments.quiet), taken(arguments) as out, ExitStack() as cluster:
+        with stage("starting"):
+            model, options = arguments.model(arguments), arguments.options(arguments)
+            finished = _finished_fit(arguments, out)
+            client = cluster.enter_context(connected(arguments))
         with (Workers() if client is None else Cluster(client)).in_charge():
-            data = arguments.data(arguments)
-        if not arguments.resume:
-            checkpoint.path.unlink(missing_ok=True)
-        names = ("method", "seed", "restarts", "max_iter", "spread", "device")
-        settings = {name: getattr(arguments, name) for name in names} | options
-        fitter = partial(fit, model, data, client=client, progress=not arguments.quiet, **settings)
-        result = (
-            _confirmed(load(out / "fit.nc"), fitter, arguments) if finished else fitter(checkpoint=checkpoint)
-        )
+            with stage("reading"):
+                data = arguments.data(arguments)
+            out.spare(data.inputs)
+            data.provenance["command"] = asked = request(arguments, model, data)
+        if finished and (cause := difference(finished, asked)):
+            raise InputError(f"{out.path} holds another, finished fit. {cause} Pass --overwrite.")
+        result = finished or _fit_and_write(arguments, out, model, data, options | {"client": client})
         if getattr(arguments, "resample", False) and result.intervals is None:
-            resample_or_warn(result, data, client=client, progress=not arguments.quiet)
-            finished = False
-    if not finished:
-        result.write(out, overwrite=arguments.overwrite or arguments.resume)
-        checkpoint.path.unlink(missing_ok=True)
+            with stage("resampling"):
+                resample_or_warn(result, data, client=client)
+            write_result(result, out)
+        cluster.close()
+        if wants_report and not (out.path / REPORT).exists():
+            _report(result, out)
     if not arguments.quiet:
-        print(f"{result}\nReport: {out / 'report.html'}")
+        print(result, f"Maps: {out.path}" if not wants_report else f"Report: {out.path / REPORT}", sep="\n")
     return result
 
 
-def _confirmed(result: Fit, fitter: Callable[..., Fit], arguments: Namespace) -> Fit:
-    """A finished result, if it is what the command would have made."""
+@contextmanager
+def taken(arguments: Namespace) -> Iterator[OutputFolder]:
+    """The output folder, unless it holds a result or an unfinished fit that the flags do not give up."""
+    willing = arguments.overwrite or getattr(arguments, "resume", False)
+    with reserved(arguments.out, overwrite=True) as out:
+        out.spare(named_files(arguments))
+        require_checkpoint_or_nothing(out.path / CHECKPOINT)
+        if (out.path / CHECKPOINT).exists() and not willing:
+            raise InputError(
+                f"{out.path} holds an unfinished fit. Pass --resume to carry on, or --overwrite."
+            )
+        with reserved(arguments.out, willing):
+            yield out
+
+
+def _finished_fit(arguments: Namespace, out: OutputFolder) -> Fit | None:
+    """The fit that `--resume` finds, if nothing is left of it to fit."""
+    if arguments.overwrite or (out.path / CHECKPOINT).exists() or not (summary := out.summary()):
+        return None
+    if FIT not in summary["outputs"]:
+        raise InputError(f"{out.path} holds another command's result. Choose another folder, or --overwrite.")
+    return load(out.path / FIT)
+
+
+def _fit_and_write(
+    arguments: Namespace, out: OutputFolder, model: Model, data: Data, options: dict[str, Any]
+) -> Fit:
+    out.require_free(
+        names_at_stake(out.path, model, data.subjects, not getattr(arguments, "no_report", False))
+    )
+    inputs = data.provenance["command"]["data"]
+    checkpoint = Checkpoint(
+        out.path / CHECKPOINT, arguments.checkpoint_every, afresh=not arguments.resume, inputs=inputs
+    )
+    names = ("method", "seed", "restarts", "max_iter", "spread", "device")
+    settings = {name: getattr(arguments, name) for name in names} | options
+    result = fit(model, data, checkpoint=checkpoint, progress=not arguments.quiet, **settings)
     try:
-        for name, then in ({"method": result.method} | result.settings.contents()).items():
-            if (now := getattr(arguments, name, None)) not in (None, then):
-                raise InputError(f"It has {name} {then}, not {now}.")
-        fitter(start=result, restarts=1, max_iter=0, progress=False)
-    except InputError as error:
-        raise InputError(f"{arguments.out} holds another, finished fit. {error} Pass --overwrite.") from error
+        write_result(result, out)
+    except OSError:
+        raise
+    except Exception as error:
+        result.save(rescued := out.path / f"rescued-{os.urandom(4).hex()}.nc")
+        kind = InputError if isinstance(error, InputError) else OSError
+        raise kind(f"The maps were not written: {error} The fit is in {rescued}, for vz.load.") from error
+    checkpoint.path.unlink(missing_ok=True)
     return result
+
+
+def _report(result: Fit, out: OutputFolder) -> None:
+    try:
+        write_report(result, out)
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise OSError(
+            f"The fit and its maps are in {out.path}, but the report failed, and --resume tries it again. "
+            f"{cause:.300}"
+        ) from error

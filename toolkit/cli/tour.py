@@ -1,8 +1,10 @@
 """The demo: simulate a study for each family, write it as files, and fit those through the command line."""
 
 import shlex
+import sys
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +17,9 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 from voxelzoo.files.grids import VolumeGrid
-from voxelzoo.files.output import check_folder
+from voxelzoo.files.output import filling, reserved
 from voxelzoo.files.spaces import Space
+from voxelzoo.files.stages import stage, timed
 from voxelzoo.files.tables import write_table
 from voxelzoo.fitting.simulation import simulate
 from voxelzoo.models import TFA, FunctionalSystems, Parcellation
@@ -35,18 +38,25 @@ def run_demo(folder: Path, seed: int, overwrite: bool, parse: Callable[[list[str
     """Write the studies under `folder`/data, and each family's results beside that."""
     require_count("seed", seed, minimum=0)
     studies = {"parcellate": _parcellation_study, "systems": _systems_study, "tfa": _tfa_study}
-    for command in studies:
-        check_folder(folder / command, overwrite)
-    grey_matter = Space.of_mask(load_mni152_gm_mask(resolution=6))
-    for command, write_study in studies.items():
-        inputs, out = folder / "data" / command, folder / command
-        inputs.mkdir(parents=True, exist_ok=True)
-        study = write_study(inputs, grey_matter, seed)
-        options = [*study.options, "--seed", str(seed), "--out", str(out)]
-        print(f"$ voxelzoo {command} {shlex.quote(str(inputs))}/*.nii.gz {shlex.join(options)}", flush=True)
-        files = sorted(map(str, inputs.glob("*.nii.gz")))
-        arguments = parse([command, *files, *options, "--quiet", "--overwrite"])
-        print(f"  {study.verdict(arguments.run(arguments))}\n  Report: {out / 'report.html'}\n", flush=True)
+    with ExitStack() as stack:
+        stack.enter_context(timed(show=sys.stderr.isatty()))
+        for command in studies:
+            stack.enter_context(reserved(folder / command, overwrite))
+        grey_matter = Space.of_mask(load_mni152_gm_mask(resolution=6))
+        for command, write_study in studies.items():
+            inputs, out = folder / "data" / command, folder / command
+            with stage("simulating"), filling(inputs, {}, overwrite=True) as scratch:
+                study = write_study(scratch, grey_matter, seed)
+                files = sorted(str(inputs / path.name) for path in scratch.glob("*.nii.gz"))
+            own = [str(inputs / word) if word.endswith(".tsv") else word for word in study.options]
+            options = [*own, "--seed", str(seed), "--out", str(out)]
+            print(
+                f"$ voxelzoo {command} {shlex.quote(str(inputs))}/*.nii.gz {shlex.join(options)}", flush=True
+            )
+            arguments = parse([command, *files, *options, "--quiet", *["--overwrite"] * overwrite])
+            with stage("fitting"):
+                verdict = study.verdict(arguments.run(arguments))
+            print(f"  {verdict}\n  Report: {out / 'report.html'}\n", flush=True)
 
 
 def _parcellation_study(folder: Path, space: Space, seed: int) -> Study:
@@ -62,7 +72,7 @@ def _parcellation_study(folder: Path, space: Space, seed: int) -> Study:
         )
         return f"8 planted parcels in 5 subjects: adjusted Rand index {agreement:.2f}"
 
-    return Study(["-k", "8", "--design", str(folder / "design.tsv"), "--partition", "run"], verdict)
+    return Study(["-k", "8", "--design", "design.tsv", "--partition", "run"], verdict)
 
 
 def _systems_study(folder: Path, brain: Space, seed: int) -> Study:

@@ -4,10 +4,12 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from voxelzoo.files import claims, interrupts
 from voxelzoo.files.tables import PathLike
 from voxelzoo.models.checks import InputError
 
@@ -19,7 +21,7 @@ def staged(folder: Path) -> Iterator[Path]:
     """A scratch folder inside `folder`, so that files can be moved out of it without being copied."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder.")
-    with tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=folder) as scratch:
+    with tempfile.TemporaryDirectory(prefix=f"{_PARTIAL}{claims.signature()}-", dir=folder) as scratch:
         yield Path(scratch)
 
 
@@ -34,49 +36,77 @@ def replacing(path: PathLike) -> Iterator[Path]:
         _flush(scratch / target.name).replace(target)
 
 
+def files_in(folder: Path) -> list[str]:
+    """The paths from a folder to the files in it, at any depth."""
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
+def stays_inside(folder: Path, name: str) -> bool:
+    """Whether a path leads straight down from `folder`, through no link and no file."""
+    path = folder.resolve() / name
+    if Path(name).anchor or "\0" in name or os.path.realpath(path) != str(path):
+        return False
+    return next(parent for parent in path.parents if parent.exists()).is_dir()
+
+
 def swap(scratch: Path, folder: Path, remove: Collection[str]) -> None:
     """Move all files of `scratch` into `folder` and remove some others, as one step.
 
     The earlier files are kept aside until it is done. An error puts them back at once, and `recover` does
     after a kill.
     """
-    new = sorted(map(_flush, scratch.iterdir()))
-    names = {path.name for path in new}
-    earlier = [path for path in folder.iterdir() if path.name in names or path.name in remove]
+    new = files_in(scratch)
+    for name in new:
+        _flush(scratch / name)
+    earlier = {name for name in (*new, *remove) if (folder / name).is_file()}
     (undo := scratch / _UNDO).mkdir()
-    for path in earlier:
+    for name in earlier:
         try:
-            (undo / path.name).hardlink_to(path)
+            _with_parents(undo / name).hardlink_to(folder / name)
         except OSError:
-            shutil.copy2(path, undo)
-    (undo / _ADDED).write_text(json.dumps(sorted(names - {path.name for path in earlier})))
-    undo.rename(folder / _UNDO)
-    try:
-        for path in new:
-            path.replace(folder / path.name)
-        for path in (path for path in earlier if path.name not in names):
-            path.unlink()
-        (folder / _UNDO).rename(undo)
-    finally:
-        _undo(folder)
+            shutil.copy2(folder / name, undo / name)
+    (undo / _ADDED).write_text(json.dumps(sorted(set(new) - earlier)))
+    with interrupts.held():
+        undo.rename(folder / _UNDO)
+        try:
+            for name in new:
+                (scratch / name).replace(_with_parents(folder / name))
+            _remove(folder, earlier - set(new))
+            (folder / _UNDO).rename(undo)
+        finally:
+            _undo(folder)
 
 
 def recover(folder: Path) -> None:
-    """Take back a swap that was cut short, and clear away what a killed write left."""
+    """Take back a swap that was cut short, and clear away what a killed write left. It needs a claim."""
     _undo(folder)
     for scratch in folder.glob(f"{_PARTIAL}*"):
-        shutil.rmtree(scratch, ignore_errors=True)
+        if claims.abandoned(scratch, scratch.name.removeprefix(_PARTIAL), time.time()):
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _undo(folder: Path) -> None:
     if not (undo := folder / _UNDO).is_dir():
         return
     added = json.loads((undo / _ADDED).read_text()) if (undo / _ADDED).exists() else []
-    for path in [path for path in folder.iterdir() if path.name in added]:
-        path.unlink()
-    for path in [path for path in undo.iterdir() if path.name != _ADDED]:
-        shutil.move(path, folder / path.name)
+    _remove(folder, (name for name in added if stays_inside(folder, name)))
+    for name in set(files_in(undo)) - {_ADDED}:
+        shutil.move(undo / name, _with_parents(folder / name))
     shutil.rmtree(undo)
+
+
+def _remove(folder: Path, names: Iterable[str]) -> None:
+    """Remove files, and the folders that this leaves empty."""
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            for parent in Path(name).parents[:-1]:
+                (folder / parent).rmdir()
+
+
+def _with_parents(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
 
 
 def _flush(path: Path) -> Path:

@@ -1,40 +1,28 @@
-"""Records in a netCDF file, without pickle.
+"""Saved fits and checkpoints: netCDF files that are written whole, and checked whole when they are read."""
 
-Arrays are netCDF variables. A JSON manifest holds everything else, and says how the pieces nest. It can
-name only subclasses of `Record` that are already defined, so reading imports and runs nothing.
-"""
-
-import dataclasses
 import io
-import json
-import math
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import quote
 
 import h5netcdf
-import numpy as np
-import torch
 import xarray as xr
 
+from voxelzoo.files import interrupts, manifest
 from voxelzoo.files.atomic import replacing
-from voxelzoo.files.memory import require_memory
+from voxelzoo.files.seal import is_sealed, seal
 from voxelzoo.files.tables import PathLike, existing
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.lazy import Lazy
 from voxelzoo.models.records import Record
 
 R = TypeVar("R", bound=Record)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _IN_MEMORY_BYTES = 256 * 2**20
 """A file up to this size is read whole. A larger one stays open, and subjects are read on demand."""
-
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 def write(
@@ -44,27 +32,37 @@ def write(
     root = (xr.Dataset() if summary is None else summary).assign_attrs(
         format=f"voxelzoo {kind}", format_version=FORMAT_VERSION
     )
-    with replacing(path) as partial, _Patient(partial, "w+") as stream, h5netcdf.File(stream, "w") as file:
-        # `to_netcdf` would ask any Dask cluster that is connected for a lock on the stream.
-        root.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
-        manifest = json.dumps(_Encoder(file).encode(contents, "state"))
-        _put(file, "state/manifest", np.frombuffer(manifest.encode(), np.uint8))
+    with interrupts.held(), replacing(path) as partial:
+        with _Patient(partial, "w+") as stream, h5netcdf.File(stream, "w") as file:
+            # `to_netcdf` would ask any Dask cluster that is connected for a lock on the stream.
+            root.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
+            manifest.encode(file, contents)
+        seal(partial)
 
 
 def read(path: PathLike, kind: str = "fit") -> dict[str, Any]:
     """The `contents` that `write` was given."""
     path = existing(path)
-    with _readable(path):
-        file = h5netcdf.File(path, "r")
     on_demand = kind == "fit" and path.stat().st_size > _IN_MEMORY_BYTES
-    try:
-        with _readable(path):
-            _check_version(file, path, kind)
-            decoder = _Decoder(file, path, on_demand)
-            return decoder.decode(json.loads(decoder.array("state/manifest", "uint8").tobytes()))
-    finally:
-        if not on_demand:
-            file.close()
+    with interrupts.heeded(), manifest.readable(path), path.open("rb") as stream:
+        sealed = is_sealed(stream)  # first, since HDF5 can crash or hang on a damaged file
+        stream.seek(0)
+        # HDF5 takes no lock on a stream.
+        file = _kept_open(path) if on_demand else h5netcdf.File(stream, "r")
+        try:
+            _check_format(file, path, kind, sealed)
+            return manifest.decode(file, path, on_demand)
+        finally:
+            if not on_demand:
+                file.close()
+
+
+def is_saved(path: Path, kind: str) -> bool:
+    """Whether `write` made this file, even if it has since been damaged."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f"voxelzoo {kind}".encode() in file.read(2**16)
 
 
 def spooled(record: R) -> R:
@@ -74,17 +72,15 @@ def spooled(record: R) -> R:
         return read(Path(folder, "spool.nc"))["record"]
 
 
-@contextmanager
-def _readable(path: Path) -> Iterator[None]:
+def _kept_open(path: Path) -> h5netcdf.File:
+    """The usual way comes first, since HDF5 refuses to have one file open both with locks and without."""
     try:
-        yield
-    except InputError:
-        raise
-    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path}: this is not a saved fit, or it is damaged ({error}).") from error
+        return h5netcdf.File(path, "r")
+    except OSError:
+        return h5netcdf.File(path, "r", locking=False)
 
 
-def _check_version(file: h5netcdf.File, path: Path, kind: str) -> None:
+def _check_format(file: h5netcdf.File, path: Path, kind: str, sealed: bool) -> None:
     if file.attrs.get("format") != f"voxelzoo {kind}":
         raise InputError(f"{path}: this netCDF file is not a saved {kind}.")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -92,6 +88,8 @@ def _check_version(file: h5netcdf.File, path: Path, kind: str) -> None:
             f"{path}: saved in format {version}, but this release reads up to {FORMAT_VERSION}. "
             "Upgrade voxelzoo."
         )
+    if version != 1 and not sealed:
+        raise ValueError("it was cut short, or changed by another program")
 
 
 class _Patient(io.FileIO):
@@ -122,113 +120,3 @@ class _Patient(io.FileIO):
             yield
         except OSError as error:
             self.error = self.error or error
-
-
-class _Encoder:
-    """Puts arrays into a file, and gives the manifest's entry for each value."""
-
-    def __init__(self, file: h5netcdf.File) -> None:
-        self.file = file
-        self.written: dict[int, tuple[np.ndarray, Any]] = {}  # subjects often share the arrays of a grid
-
-    def encode(self, value: Any, path: str, dims: tuple[str, ...] = ()) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if isinstance(value, torch.dtype):
-            return {"dtype": str(value).removeprefix("torch.")}
-        if isinstance(value, np.ndarray):
-            if id(value) not in self.written:
-                _put(self.file, path, value, dims)
-                self.written[id(value)] = value, {"array": path, "type": value.dtype.name}
-            return self.written[id(value)][1]
-        if isinstance(value, torch.Tensor):
-            _put(self.file, path, array := value.detach().cpu().numpy(), dims)
-            # Rounding depends on the order in memory, and a resumed fit must round as an unbroken one does.
-            order = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
-            return {"tensor": path, "type": array.dtype.name, "order": order}
-        if isinstance(value, Record):
-            contents = {
-                name: self.encode(
-                    item, f"{path}/{name}", getattr(getattr(type(value), name, None), "dims", ())
-                )
-                for name, item in value.contents().items()
-            }
-            return {"record": value.kind(), "contents": contents}
-        if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-            return {"dict": {key: self.encode(value[key], f"{path}/{quote(key, safe='')}") for key in value}}
-        if isinstance(value, Sequence):
-            kind = (
-                "subjects" if path.endswith("/subjects") else "tuple" if isinstance(value, tuple) else "list"
-            )
-            return {kind: [self.encode(item, f"{path}/{index}") for index, item in enumerate(value)]}
-        raise InputError(f"Cannot save {path.replace('/', '.')}, which is a {type(value).__name__}.")
-
-
-def _put(file: h5netcdf.File, path: str, array: np.ndarray, dims: tuple[str, ...] = ()) -> None:
-    parent, _, name = path.rpartition("/")
-    group = file
-    for step in parent.split("/"):
-        group = group.groups[step] if step in group.groups else group.create_group(step)
-    # Fitted values hardly compress. Designs and grids, which have no axis names, compress very well.
-    options = (
-        {"fletcher32": True, "compression": None if dims else "gzip"} if array.ndim and array.size else {}
-    )
-    if len(dims) != array.ndim:
-        dims = tuple(f"{name}_{axis}" for axis in range(array.ndim))
-    for dim, size in zip(dims, array.shape, strict=True):
-        if dim not in group.dimensions:
-            group.dimensions[dim] = size
-    group.create_variable(name, dims, data=array.astype(np.int8) if array.dtype == bool else array, **options)
-
-
-class _Decoder:
-    """Rebuilds values from the manifest. With `on_demand`, each subject is read when it is asked for."""
-
-    def __init__(self, file: h5netcdf.File, path: Path, on_demand: bool) -> None:
-        self.file, self.path, self.on_demand = file, path, on_demand
-        self.shared: dict[str, np.ndarray] = {}
-
-    def array(self, name: str, dtype: str) -> np.ndarray:
-        variable = self.file[name]
-        if np.dtype(dtype).kind not in "biuf":
-            raise ValueError(f"{name} does not hold numbers")
-        require_memory(math.prod(variable.shape) * np.dtype(dtype).itemsize, f"{self.path}: {name}")
-        return np.asarray(variable[...], dtype)
-
-    def decode(self, node: Any) -> Any:
-        match node:
-            case {"dtype": name}:
-                return _DTYPES[name]
-            case {"array": name, "type": dtype}:
-                if name not in self.shared:
-                    self.shared[name] = self.array(name, dtype)
-                return self.shared[name]
-            case {"tensor": name, "type": dtype, "order": order}:
-                tensor = torch.from_numpy(self.array(name, dtype))
-                return tensor.permute(order).contiguous().permute(np.argsort(order).tolist())
-            case {"record": kind, "contents": contents}:
-                return _build(kind, {name: self.decode(item) for name, item in contents.items()})
-            case {"dict": items}:
-                return {key: self.decode(item) for key, item in items.items()}
-            case {"subjects": items} if self.on_demand and items and isinstance(items[0], dict):
-                return Lazy.map(self._later, items)
-            case {"list": items} | {"subjects": items}:
-                return [self.decode(item) for item in items]
-            case {"tuple": items}:
-                return tuple(self.decode(item) for item in items)
-        return node
-
-    def _later(self, node: Any) -> Any:
-        with _readable(self.path):
-            return self.decode(node)
-
-
-def _build(kind: str, contents: dict[str, Any]) -> Record:
-    if kind not in Record.kinds:
-        raise InputError(f"The saved fit uses the class {kind}. Import or define it before loading.")
-    cls = Record.kinds[kind]
-    fields = {
-        field.name: contents.pop(field.name) for field in dataclasses.fields(cls) if field.name in contents
-    }
-    return cls(**fields).replace(**contents)

@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from voxelzoo.data import Data
+from voxelzoo.files.stages import stage
 from voxelzoo.inference.engine import Engine, Settings
 from voxelzoo.inference.loop import Observer, Search
 from voxelzoo.results.layout import Layout
@@ -19,13 +18,11 @@ def overview(data: Data, layout: Layout) -> list[dict[str, Any]]:
     return [
         {
             "subject": subject,
-            **data.facts(j),
+            **data.facts(data.subjects.index(subject)),
             "locations kept": len(kept),
             "dropped": space.grid.size - len(kept),
         }
-        for j, (subject, space, kept) in enumerate(
-            zip(layout.subjects, layout.spaces, layout.kept, strict=True)
-        )
+        for subject, space, kept in zip(layout.subjects, layout.spaces, layout.kept, strict=True)
     ]
 
 
@@ -43,23 +40,16 @@ def show_overview(data: Data, layout: Layout) -> None:
 
 
 @contextmanager
-def progress_bar(settings: Settings) -> Iterator[Observer]:
-    """An observer that moves a bar on standard error."""
-    columns = (
-        "{task.description}",
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        "{task.fields[elbo]}",
-    )
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("Starting", total=settings.max_iter, elbo="")
+def fitting_stage(settings: Settings) -> Iterator[Observer]:
+    """The stage of fitting, and an observer that keeps its progress up to date."""
+    with stage("fitting", settings.max_iter) as own:
 
         def observe(engine: Engine, search: Search) -> None:
             elbos = search.attempts[search.current].elbos
-            stage = (
-                "Second stage" if search.promoted else f"Start {search.current + 1} of {settings.restarts}"
+            start = (
+                "second stage" if search.promoted else f"start {search.current + 1} of {settings.restarts}"
             )
-            bar.update(task, description=stage, completed=len(elbos) - 1, elbo=f"ELBO {elbos[-1]:,.1f}")
+            own.detail = f"{start}, ELBO {elbos[-1]:,.1f}"
+            own.advance(len(elbos) - 1 - own.done)
 
         yield observe

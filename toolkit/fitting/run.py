@@ -2,23 +2,25 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from voxelzoo.data import Data, gathered
 from voxelzoo.files import netcdf
-from voxelzoo.files.memory import require_memory
+from voxelzoo.files.memory import available, require_memory
+from voxelzoo.files.stages import stage, timed
 from voxelzoo.files.tables import PathLike
 from voxelzoo.fitting.checkpoints import Checkpoint, Checkpointer
 from voxelzoo.fitting.engines import CLOSED_FORM, build, chosen_method, described, obstacle
 from voxelzoo.fitting.family import Prepared, family_of
-from voxelzoo.fitting.progress import overview, progress_bar, show_overview
+from voxelzoo.fitting.progress import fitting_stage, overview, show_overview
 from voxelzoo.inference import loop
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.engine import Settings
+from voxelzoo.inference.randomness import turn
 from voxelzoo.inference.subjects import Workers, default_device
 from voxelzoo.models import Model
 from voxelzoo.models.checks import (
@@ -48,7 +50,7 @@ def fit(
     device: str | torch.device = "cpu",
     **options: Any,
 ) -> Fit:
-    """Fit a model to data. Neither is changed, and nor is any global state.
+    """Fit a model to data. Neither is changed, and nor is any global state. Threads take turns.
 
     `restarts`, `max_iter` and `tol` have defaults for each family and method.
 
@@ -62,7 +64,7 @@ def fit(
         max_iter: The most passes over the data for one start.
         tol: Stop once a pass gains fewer nats than this per value in the data. 0 runs `max_iter` passes.
         start: An earlier fit of this model to this data, by any method, to carry on from.
-        progress: Whether to print an overview of the data and show a progress bar.
+        progress: Whether to print an overview of the data and show each stage's progress.
         checkpoint: A file that is saved every minute, and from which the fit resumes if it exists.
         client: A Dask `distributed.Client`, whose workers then do the work.
         spread: What the workers share among them: "subjects", or "restarts" with all subjects on each.
@@ -75,66 +77,90 @@ def fit(
         require_choice("method", method, (CLOSED_FORM, *family.methods))
     asked = _asked(start, seed=seed, restarts=restarts, max_iter=max_iter, tol=tol)
     require_choice("spread", spread, ("subjects", "restarts"))
-    cluster = None if client is None else Cluster(client, device)
-    workers = cluster if cluster and spread == "subjects" else Workers()
-    remedy = "Ask for a smaller model, or give a smaller mask."
-    require_memory(family.memory(model, data) / workers.count(), f"This {type(model).__name__}", remedy)
+    with turn(), timed(progress) as seconds:
+        cluster = None if client is None else Cluster(client, device)
+        workers = cluster if cluster and spread == "subjects" else Workers()
+        _require_memory(family.memory(model, data), model, len(data.subjects), workers, cluster)
+        with workers.in_charge():
+            with stage("preparing"):
+                prepared = family.prepare(model.clone(), data)
+                for note in prepared.notes:
+                    warnings.warn(note, InputWarning, stacklevel=2)
+                reason = obstacle(prepared.model, prepared.study)
+                method = chosen_method(method, reason, options)
+                if workers.remote and method != CLOSED_FORM:
+                    raise InputError(
+                        f"method={method!r} needs all subjects in one process. Spread its restarts instead."
+                    )
+                beginning = None if start is None else _beginning(start, prepared, device)
+                if progress:
+                    show_overview(data, prepared.layout)
+                builder = partial(
+                    build, prepared.model, prepared.study, method, reason is None, options, device
+                )
+                settings = (engine := builder()).defaults.replace(**asked)
 
-    with workers.in_charge(), ExitStack() as stack:
-        prepared = family.prepare(model.clone(), data)
-        for note in prepared.notes:
-            warnings.warn(note, InputWarning, stacklevel=2)
-        reason = obstacle(prepared.model, prepared.study)
-        method = chosen_method(method, reason, options)
-        if workers.remote and method != CLOSED_FORM:
-            raise InputError(
-                f"method={method!r} needs all subjects in one process. Spread its restarts instead."
+            with fitting_stage(settings) as observer:
+                observers, search = [observer], None
+                if checkpoint is not None:
+                    identity = {"method": method, "start": start and start.elbo} | settings.contents()
+                    observers.append(
+                        saver := Checkpointer(checkpoint, prepared, identity | described(options))
+                    )
+                    search = saver.resume()
+                if cluster and spread == "restarts" and search is None and start is None:
+                    search = cluster.try_starts(builder, settings)
+                with default_device(device):
+                    outcome = loop.run(engine, settings, beginning, observers, search and search.on(device))
+                # What is still on the workers would be gone with them.
+                guide = netcdf.spooled(outcome.guide) if workers.remote else outcome.guide
+
+            result = Fit(
+                model=outcome.model.on("cpu"),
+                guide=guide.on("cpu"),
+                data=prepared.study,
+                layout=prepared.layout,
+                method=method,
+                settings=settings,
+                options=described(options),
+                reason=reason,
+                provenance=dict(data.provenance),
+                attempts=outcome.attempts,
+                kept=outcome.kept,
+                inputs=list(data.inputs),
+                overview=overview(data, prepared.layout),
+                warnings=[*data.notes, *prepared.notes],
+                versions=current_versions(),
             )
-        beginning = None if start is None else _beginning(start, prepared, device)
-        if progress:
-            show_overview(data, prepared.layout)
-        builder = partial(build, prepared.model, prepared.study, method, reason is None, options, device)
-        settings = (engine := builder()).defaults.replace(**asked)
-
-        observers: list[loop.Observer] = [stack.enter_context(progress_bar(settings))] if progress else []
-        search = None
-        if checkpoint is not None:
-            own = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-            identity = (
-                {"method": method, "start": start and start.elbo} | settings.contents() | described(options)
-            )
-            observers.append(checkpointer := Checkpointer(own, prepared, identity))
-            search = checkpointer.resume()
-        if cluster and spread == "restarts" and search is None and start is None:
-            search = cluster.try_starts(builder, settings)
-        with default_device(device):
-            outcome = loop.run(engine, settings, beginning, observers, search and search.on(device))
-        # What is still on the workers would be gone with them.
-        guide = netcdf.spooled(outcome.guide) if workers.remote else outcome.guide
-
-    result = Fit(
-        model=outcome.model.on("cpu"),
-        guide=guide.on("cpu"),
-        data=prepared.study,
-        layout=prepared.layout,
-        method=method,
-        settings=settings,
-        options=described(options),
-        reason=reason,
-        provenance=dict(data.provenance),
-        attempts=outcome.attempts,
-        kept=outcome.kept,
-        inputs=list(data.inputs),
-        overview=overview(data, prepared.layout),
-        warnings=[*data.notes, *prepared.notes],
-        versions=current_versions(),
-    )
-    with workers.in_charge():
-        result.diagnostics = family.diagnose(result, data)
-    for trouble in (*_troubles(outcome, settings), *outcome.cautions, *family.cautions(result)):
+            with stage("checking"):
+                troubles = [*_troubles(outcome, settings), *outcome.cautions, *_diagnose(result, data)]
+    result.seconds = dict(seconds)
+    for trouble in troubles:
         warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
         result.warnings.append(trouble)
     return result
+
+
+def _require_memory(
+    needed: float, model: Model, n_subjects: int, workers: Workers, cluster: Cluster | None
+) -> None:
+    """Subjects that are spread need room on the workers only. Restarts need it for all, here and there."""
+    what, remedy = f"This {type(model).__name__}", "Ask for a smaller model, or give a smaller mask."
+    if not workers.remote:
+        require_memory(needed, what, remedy)
+    if cluster:
+        share = needed / min(workers.count(), n_subjects)
+        remedy += " Or start more workers, or larger ones." if workers.remote else " Or start larger workers."
+        require_memory(share, f"{what}, on each worker,", remedy, cluster.memory(available))
+
+
+def _diagnose(result: Fit, data: Data) -> list[str]:
+    """Fill in the diagnostics, and give the cautions. A check that breaks down does not lose the fit."""
+    try:
+        result.diagnostics = result.family.diagnose(result, data)
+        return list(result.family.cautions(result))
+    except (ArithmeticError, MemoryError, np.linalg.LinAlgError, torch.linalg.LinAlgError) as error:
+        return [f"The fit could not be checked: {error!r}."]
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from voxelzoo.files.output import subject_stem, write_segmentation
+from voxelzoo.files.names import subject_stems, subject_titles
+from voxelzoo.files.output import write_segmentation
 from voxelzoo.files.spaces import Space
+from voxelzoo.files.stages import counted
 from voxelzoo.files.tables import write_table
 from voxelzoo.reports.figures import MAX_MAPS
 from voxelzoo.results import Fit
@@ -19,9 +21,9 @@ def write_subjects(fit: Fit, folder: Path, profile: xr.DataArray, table: pd.Data
     write_table(folder / "dseg.tsv", table)
     profiles = pd.DataFrame(profile.to_numpy(), columns=profile["condition"].to_numpy())
     write_table(folder / "profiles.tsv", pd.concat([table["index"], profiles], axis=1))
-    for j, (subject, space) in enumerate(zip(fit.layout.subjects, fit.layout.spaces, strict=True)):
+    for j, stem in enumerate(counted("writing", subject_stems(fit.layout.subjects).values())):
         membership = subject_membership(fit, j)[:, : len(table)]
-        write_segmentation(folder, subject_stem(subject), space, membership, most_probable(membership), table)
+        write_segmentation(folder, stem, fit.layout.spaces[j], membership, most_probable(membership), table)
 
 
 def subject_membership(fit: Fit, j: int) -> np.ndarray:
@@ -36,5 +38,5 @@ def most_probable(membership: np.ndarray) -> np.ndarray:
 
 def shown_subjects(fit: Fit) -> Iterator[tuple[str, tuple[Space, np.ndarray]]]:
     """The title, space and labels of as many subjects as a figure has room for."""
-    for j, subject in enumerate(fit.layout.subjects[: MAX_MAPS - 1]):
-        yield subject_stem(subject), (fit.layout.spaces[j], most_probable(subject_membership(fit, j)))
+    for j, title in enumerate(subject_titles(fit.layout.subjects[: MAX_MAPS - 1]).values()):
+        yield title, (fit.layout.spaces[j], most_probable(subject_membership(fit, j)))

@@ -6,20 +6,20 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 import xarray as xr
 
 from voxelzoo import __version__
 from voxelzoo.data import Data
-from voxelzoo.files import netcdf, output
+from voxelzoo.files import netcdf
 from voxelzoo.files.atomic import replacing
-from voxelzoo.files.tables import PathLike, write_table
+from voxelzoo.files.tables import PathLike
 from voxelzoo.inference import loop
 from voxelzoo.inference.draws import pareto_k
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.randomness import isolated
+from voxelzoo.inference.randomness import isolated, turn
 from voxelzoo.models.checks import (
     InputError,
     require_count,
@@ -33,6 +33,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from voxelzoo.fitting.family import Family
+
+T = TypeVar("T")
+
+
+class _CachedInTurn(cached_property[T]):
+    """Python 3.11 locks a cached property for all threads, so one must not wait for its turn in there."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        with turn():
+            return super().__get__(instance, owner)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -57,6 +67,7 @@ class Fit:
         provenance: How the data was found and made, by topic.
         diagnostics: Figures on how far the fit can be trusted, by name.
         resampled: The `intervals` as plain values.
+        seconds: How long each stage of the work took.
     """
 
     model: Any
@@ -76,6 +87,7 @@ class Fit:
     provenance: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     resampled: dict[str, Any] | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.guide.completion is not None:
@@ -116,7 +128,7 @@ class Fit:
             {"iteration": range(len(attempt.elbos)), "seconds": attempt.seconds, "elbo": attempt.elbos}
         )
 
-    @cached_property
+    @_CachedInTurn
     def posterior(self) -> xr.Dataset:
         """Posterior means and spreads with named dimensions. A subject's maps are computed when asked for."""
         return with_declared(
@@ -132,7 +144,8 @@ class Fit:
         """The posterior for new subjects or images, with the group's parameters held as they are."""
         from voxelzoo.fitting.transform import transform
 
-        return transform(self, data)
+        with turn():
+            return transform(self, data)
 
     def to_arviz(self, draws: int = 500, seed: int = 0, *, include: str | Collection[str] = ()) -> Any:
         """Draws from the guide and the prior, as ArviZ's data type. They are one chain of independent draws.
@@ -171,7 +184,7 @@ class Fit:
         """Write one self-contained HTML page of figures."""
         from voxelzoo.reports.page import render
 
-        with replacing(path) as partial:
+        with turn(), replacing(path) as partial:  # Matplotlib's settings belong to the process too
             partial.write_text(render(self), encoding="utf-8")
 
     def describe(self) -> str:
@@ -198,6 +211,7 @@ class Fit:
             "iterations": self.iterations,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
+            "seconds": self.seconds,
         }
 
     def save(self, path: PathLike) -> None:
@@ -207,16 +221,14 @@ class Fit:
             path, contents | {"data": self.data.without_values()}, without_subject_maps(self.posterior)
         )
 
-    def write(self, folder: PathLike, overwrite: bool = False) -> None:
-        """Write the command line's output folder: the fit, its tables and maps, and the report."""
-        from voxelzoo.resampling.report import write as write_intervals
+    def write(self, folder: PathLike, overwrite: bool = False, *, report: bool = True) -> None:
+        """Write the command line's output folder: the fit, its tables and maps, and then the report.
 
-        with output.filling(folder, self.summary(), overwrite) as scratch:
-            self.save(scratch / "fit.nc")
-            write_table(scratch / "trace.tsv", self.trace)
-            self.family.write(self, scratch)
-            write_intervals(self, scratch)
-            self.report(scratch / "report.html")
+        `overwrite` replaces an earlier result. It never replaces an input, or a file that is not a result's.
+        """
+        from voxelzoo.reports.folder import write_folder
+
+        write_folder(self, folder, overwrite, report)
 
     def __repr__(self) -> str:
         ending = "converged after" if self.converged else "stopped after"
