@@ -10,11 +10,11 @@ from voxelzoo.results import Fit
 _MAKERS = {"task": task.made, "connectivity": correlations.made}
 
 
-def by_dataset(fit: Fit, topic: str) -> dict[str, Any]:
-    """A topic of a fit's provenance for each data set that has it. A lone data set is named ""."""
-    if topic in fit.provenance:
-        return {"": fit.provenance[topic]}
-    return fit.provenance.get(f"{topic} of each data set", {})
+def by_dataset(provenance: dict[str, Any], topic: str) -> dict[str, Any]:
+    """A topic for each data set that has it. A lone data set is named ""."""
+    if topic in provenance:
+        return {"": provenance[topic]}
+    return provenance.get(f"{topic} of each data set", {})
 
 
 def like(fit: Fit, runs: Runs, dataset: str | None = None) -> Maps | Fusion:
@@ -28,7 +28,7 @@ def like(fit: Fit, runs: Runs, dataset: str | None = None) -> Maps | Fusion:
     """
     require_instance("fit", fit, Fit)
     require_instance("runs", runs, Runs)
-    if not (recipes := by_dataset(fit, "features")):
+    if not (recipes := by_dataset(fit.provenance, "features")):
         raise InputError("The fit's maps were not made from runs, so there is no recipe to repeat.")
     kind = "task" if runs.conditions else "connectivity"
     names = [name for name, own in recipes.items() if own["kind"] == kind or "" in recipes]
@@ -38,7 +38,7 @@ def like(fit: Fit, runs: Runs, dataset: str | None = None) -> Maps | Fusion:
         raise InputError(f"The fit has the data sets {known}. Say which the runs belong to, with dataset=.")
     recipe = recipes[name := names[0]]
     maps = _MAKERS[recipe["kind"]](runs, recipe, fit.layout.spaces[0])
-    if all(row["confounds"] for row in by_dataset(fit, "volumes")[name]):
+    if all(row["confounds"] for row in by_dataset(fit.provenance, "volumes")[name]):
         for subject in dict.fromkeys(r["subject"] for r in maps.provenance["volumes"] if not r["confounds"]):
             maps.note(f"The fit's runs had confounds, but a run of subject {subject} has none.")
     return Fusion({name: maps}) if name else maps
