@@ -7,7 +7,7 @@ which come first.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from typing import Any
 
 import pyro
@@ -67,9 +67,15 @@ class SignalFactors(Part):
 
 
 class SystemFactors(Factors):
-    """One subject's q(z, x), and the factors of its signal layer. Observed activations have none."""
+    """One subject's q(z, x), and the factors of its signal layer.
+
+    Attributes:
+        signal: None unless the layer is a regression.
+        latent: Whether the activations are latent although it is not.
+    """
 
     signal: SignalFactors | None
+    latent: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def system(self) -> Categorical:
@@ -89,9 +95,10 @@ class SystemFactors(Factors):
         labels = self.system()
         with pyro.plate(f"locations_{j}", labels.batch_shape[0], dim=-1):
             system = pyro.sample(f"system_{j}", labels)
-            if self.signal is not None:
+            if self.latent or self.signal is not None:
                 activation = StraightThroughBernoulli(self.activation_given(system))
                 pyro.sample(f"activation_{j}", activation.to_event(1))
+            if self.signal is not None:
                 self.signal.sample(j)
 
 
@@ -206,7 +213,8 @@ class SystemsGuide(Guide[SystemFactors]):
         return values if self.categories is None else values @ self.categories.membership.T
 
     def sample_group(self) -> None:
-        self.sticks.sample("stick")
+        if self.completion is None or "stick" not in self.completion.hidden:
+            self.sticks.sample("stick")
         profile = self.profile()
         with pyro.plate("systems", profile.batch_shape[0], dim=-1):
             pyro.sample("profile", profile.to_event(1))

@@ -127,6 +127,8 @@ def update_activation(field: Field, alone: Tensor, activation: Tensor) -> tuple[
 
     `alone` is the prior's logit plus the field's linear part. Conditions take turns, since they compete for
     the same signal. All locations and candidates move at once.
+
+    Lashkari et al. (2012), A.31 and A.32.
     """
     if not field.overlap.any():
         return alone.clamp(min=-30).sigmoid_(), alone
@@ -140,7 +142,10 @@ def update_activation(field: Field, alone: Tensor, activation: Tensor) -> tuple[
 
 
 def update_mean_field(group: Group, field: Field, old: Assignment, pace: float) -> tuple[Assignment, Spread]:
-    """q(x) under the mean of the systems' logits, then log q(z) ∝ ⟨log p(z | rest)⟩ + ⟨log p(x | z)⟩."""
+    """q(x) under the mean of the systems' logits, then log q(z) ∝ ⟨log p(z | rest)⟩ + ⟨log p(x | z)⟩.
+
+    Lashkari et al. (2012), A.26 and Table A.1.
+    """
     logit = group.logit(field.linear)
     alone = field.linear.addmm(logit.T, old.membership).unsqueeze(1)
     x, final = update_activation(field, alone, old.activation)
@@ -153,6 +158,8 @@ def update_structured(group: Group, field: Field, old: Assignment, pace: float) 
     """q(x | z) for each candidate, then log q(z) ∝ ⟨log p(z | rest)⟩ + the bound's terms in that q(x | z).
 
     At full pace, a better system may first take the place of a location's least probable candidate.
+
+    It is A.26 of Lashkari et al. (2012), with q(x | z) in place of q(x).
     """
     prior, candidate, x = hdp.label_prior(old.membership, group.weight), old.candidate, old.activation
     assert candidate is not None

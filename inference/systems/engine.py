@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import cast
 
 from torch import Tensor
 
@@ -20,7 +21,11 @@ from voxelzoo.inference.systems.reduced import reduce_series
 from voxelzoo.inference.systems.search import FLAT, ROUNDING, MoveSchedule, MoveTrial, SystemsState
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import require_choice, require_instance
+from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.parts import declared
 from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries, SystemsStudy
+from voxelzoo.models.systems.priors import DirichletProcess
+from voxelzoo.models.systems.responses import Binary
 from voxelzoo.models.systems.signal import RegressionLayer
 
 _SEEDINGS = {"k-means": start.kmeans_labels, "restaurant": start.restaurant_labels}
@@ -49,14 +54,32 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         n_values, n_locations = map(sum, zip(*self.subjects.gather(local.sizes), strict=True))
         self.defaults = Settings(restarts=2, max_iter=500, tol=float(f"{FLAT * n_locations / n_values:.0e}"))
 
+    @classmethod
+    def obstacles(cls, model: FunctionalSystems) -> list[str]:
+        """The parameters of the prior over systems take gradient steps."""
+        stepped = {
+            f"{own.owner.__name__}.{name}" for name, own in declared(type(model.prior), Parameter).items()
+        }
+        return [name for name in super().obstacles(model) if name not in stepped]
+
+    @classmethod
+    def stand_in(cls, model: FunctionalSystems) -> FunctionalSystems:
+        """It keeps the signal layer, of which the engine calls only the free methods."""
+        simpler = super().stand_in(model)
+        prior = DirichletProcess() if cls.obstacles(FunctionalSystems(prior=model.prior)) else model.prior
+        responses = Binary() if simpler.responses.overrides() else simpler.responses
+        return simpler.replace(prior=prior, responses=responses, signal=model.signal)
+
     @staticmethod
     def reduce(
         model: FunctionalSystems, study: SystemsStudy, subject: SubjectActivations | SubjectSeries
     ) -> Reduced:
+        layer = cast(RegressionLayer, model.signal)
         if isinstance(subject, SubjectSeries):
-            return reduce_series(model.signal, subject, study.dtype)
-        assert subject.values is not None
-        return local.CERTAIN * (2 * subject.values.to(study.dtype) - 1)
+            return reduce_series(layer, subject, study.dtype)
+        return layer.evidence(
+            subject.to(study.dtype).replace(values=cast(Tensor, subject.values).to(study.dtype))
+        )
 
     share = staticmethod(group.expectations)
     local_step = staticmethod(local.local_step)
@@ -68,17 +91,18 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
 
     @staticmethod
     def factors(shared: Group, subject: Reduced, own: SystemsLocal) -> SystemFactors:
-        return local.to_factors(own)
+        return local.to_factors(subject, own)
 
     def group_elbo(self, model: FunctionalSystems, guide: SystemsGuide) -> float:
         return float(group.group_elbo(model, guide))
 
     def global_step(self, state: State) -> tuple[FunctionalSystems, SystemsGuide]:
-        guide = group.update_group(state.model, state.statistics, _category(state.guide))
+        model = group.update_prior(state.model, state.statistics.tables)
+        guide = group.update_group(model, state.statistics, _category(state.guide))
         if guide.categories is not None:
             category = group.update_categories(guide, state.statistics)
-            guide = group.update_group(state.model, state.statistics, category)
-        return state.model, guide
+            guide = group.update_group(model, state.statistics, category)
+        return model, guide
 
     def sweep(
         self, step: LocalStep, model: FunctionalSystems, guide: SystemsGuide, before: Sequence | None = None
@@ -188,7 +212,8 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
 
 def _regrouping(model: FunctionalSystems, origin: Tensor) -> Regrouping:
     """Observed activations leave nothing for a structured guide to do."""
-    return Regrouping(origin, model.guide == "structured" and isinstance(model.signal, RegressionLayer))
+    assert model.signal is not None
+    return Regrouping(origin, model.guide == "structured" and not model.signal.observes_activations)
 
 
 def _category(guide: SystemsGuide) -> Tensor | None:

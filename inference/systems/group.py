@@ -1,5 +1,7 @@
 """The global step: sticks v and profiles φ, and for co-clustering the categories c and their sticks u."""
 
+from typing import cast
+
 import torch
 from pyro.distributions import Beta
 from torch import Tensor
@@ -11,6 +13,8 @@ from voxelzoo.inference.subjects import Statistics
 from voxelzoo.inference.systems import hdp
 from voxelzoo.inference.systems.assignment import Group
 from voxelzoo.models import FunctionalSystems
+from voxelzoo.models.parts import total_log_prior
+from voxelzoo.models.systems.priors import DirichletProcess, StickBreaking
 
 
 class SystemStatistics(Statistics):
@@ -44,7 +48,10 @@ def expectations(model: FunctionalSystems, guide: SystemsGuide) -> Group:
 
 
 def update_group(model: FunctionalSystems, total: SystemStatistics, category: Tensor | None) -> SystemsGuide:
-    """q(v), q(u) and q(φ) = Beta(ω1 + active, ω2 + inactive), given q(c) as `category`."""
+    """q(v), q(u) and q(φ) = Beta(ω1 + active, ω2 + inactive), given q(c) as `category`.
+
+    Lashkari et al. (2012), Table A.1; with categories, the supplement's 48 and 49.
+    """
     unused, counts, categories = (
         model.max_systems - len(total.members),
         [total.active, total.inactive()],
@@ -52,21 +59,23 @@ def update_group(model: FunctionalSystems, total: SystemStatistics, category: Te
     )
     if category is not None:
         counts = [count @ category for count in counts]
-        categories = CategoryFactors(hdp.update_sticks(category.sum(0), model.chi)).replace(
-            membership=category
-        )
+        sticks = hdp.update_sticks(category.sum(0), _category_prior(model, category))
+        categories = CategoryFactors(sticks).replace(membership=category)
     active, inactive = (
         prior + pad(count, (0, 0, 0, unused))
         for prior, count in zip(model.profile_prior, counts, strict=True)
     )
-    sticks = hdp.update_sticks(pad(total.tables, (0, unused)), model.gamma)
+    sticks = hdp.update_sticks(pad(total.tables, (0, unused)), stick_prior(model, total.tables))
     return SystemsGuide(sticks=sticks, categories=categories).replace(
         profile_active=active, profile_inactive=inactive
     )
 
 
 def update_categories(guide: SystemsGuide, total: SystemStatistics) -> Tensor:
-    """log q(c_s = l) ∝ ⟨log sticks(u)_l⟩ + Σ_k active_ks ⟨log φ_kl⟩ + inactive_ks ⟨log(1 − φ_kl)⟩"""
+    """log q(c_s = l) ∝ ⟨log sticks(u)_l⟩ + Σ_k active_ks ⟨log φ_kl⟩ + inactive_ks ⟨log(1 − φ_kl)⟩
+
+    The supplement to Lashkari et al. (2012), 50.
+    """
     assert guide.categories is not None
     log_active, log_inactive = (log[: len(total.members)] for log in hdp.expected_logs(guide.profile()))
     evidence = log_active.T @ total.active + log_inactive.T @ total.inactive()
@@ -75,14 +84,16 @@ def update_categories(guide: SystemsGuide, total: SystemStatistics) -> Tensor:
 
 def group_elbo(model: FunctionalSystems, guide: SystemsGuide) -> Tensor:
     """Minus the divergence of each of the group's factors from its prior."""
-    elbo = -_divergence(guide.sticks.distribution(), 1, model.gamma)
-    elbo = elbo - _divergence(guide.profile(), *model.profile_prior)
+    like = guide.sticks.taken
+    elbo = total_log_prior(model) - kl_divergence(guide.sticks.distribution(), stick_prior(model, like)).sum()
+    entry = model.responses.profile_prior(like.new_tensor(model.profile_prior))
+    elbo = elbo - kl_divergence(guide.profile(), entry).sum()
     if guide.categories is None:
         return elbo
     sticks, category = guide.categories.sticks.distribution(), guide.categories.membership
     return (
         elbo
-        - _divergence(sticks, 1, model.chi)
+        - kl_divergence(sticks, _category_prior(model, category)).sum()
         + (category @ hdp.log_weights(sticks)).sum()
         + hdp.entropy(category)
     )
@@ -94,5 +105,16 @@ def systems_in_use(model: FunctionalSystems, guide: SystemsGuide) -> int:
     return max(torch.nonzero(counts > 1e-3).flatten().tolist(), default=0) + 1
 
 
-def _divergence(beta: Beta, *prior: float) -> Tensor:
-    return kl_divergence(beta, Beta(*beta.concentration1.new_tensor(prior), validate_args=False)).sum()
+def stick_prior(model: FunctionalSystems, like: Tensor) -> Beta:
+    """p(v), in the dtype of `like`."""
+    return cast(StickBreaking, model.prior).stick_prior(model.max_systems, like.new_tensor(model.gamma))
+
+
+def update_prior(model: FunctionalSystems, tables: Tensor) -> FunctionalSystems:
+    """The model with the parameters of its prior over systems fitted to the table counts."""
+    tables, gamma = pad(tables, (0, model.max_systems - len(tables))), tables.new_tensor(model.gamma)
+    return model.replace(prior=hdp.fitted_prior(cast(StickBreaking, model.prior), tables, gamma))
+
+
+def _category_prior(model: FunctionalSystems, category: Tensor) -> Beta:
+    return DirichletProcess().stick_prior(len(category), category.new_tensor(model.chi))

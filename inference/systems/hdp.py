@@ -14,7 +14,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from voxelzoo.guides.systems import StickFactors
+from voxelzoo.inference.gradient import ByPath, gradient_of, resilient_step
+from voxelzoo.models.parts import total_log_prior
+from voxelzoo.models.systems.priors import StickBreaking
 from voxelzoo.models.systems.urn import log_rising
+
+_STEPS = 10
+"""Gradient steps on a prior's parameters in each pass."""
 
 
 class Counts(NamedTuple):
@@ -26,7 +32,7 @@ class Counts(NamedTuple):
 
 
 def counts(membership: Tensor) -> Counts:
-    """The moments of n, a sum of independent Bernoulli variables."""
+    """The moments of n, a sum of independent Bernoulli variables (Lashkari et al., 2012, A.19 to A.21)."""
     q = membership.double().clamp(max=1)
     mean, variance = q.sum(1), (q * (1 - q)).sum(1)
     occupied = -(-q).log1p().sum(1).expm1()
@@ -48,13 +54,16 @@ def expected_logs(beta: Beta) -> tuple[Tensor, Tensor]:
 
 
 def expected_log_prior(n: Counts, weight: Tensor, alpha: float, n_locations: int) -> Tensor:
-    """The bound on ⟨log p(z | π)⟩, to second order in the counts."""
+    """The bound on ⟨log p(z | π)⟩, to second order in the counts (Lashkari et al., 2012, A.25)."""
     by_system = n.occupied * (log_rising(weight, n.mean) + n.variance * (weight + n.mean).polygamma(1) / 2)
     return by_system.sum() - (math.lgamma(alpha + n_locations) - math.lgamma(alpha))
 
 
 def tables(n: Counts, weight: Tensor) -> Tensor:
-    """⟨t⟩ = w P(n > 0) [ψ(w + E⁺) − ψ(w) + ½ V⁺ ψ″(w + E⁺)], the slope of the bound in log w."""
+    """⟨t⟩ = w P(n > 0) [ψ(w + E⁺) − ψ(w) + ½ V⁺ ψ″(w + E⁺)], the slope of the bound in log w.
+
+    Lashkari et al. (2012), A.18 and A.22.
+    """
     shifted = weight + n.mean
     return (
         weight * n.occupied * (shifted.digamma() - weight.digamma() + n.variance * shifted.polygamma(2) / 2)
@@ -62,7 +71,10 @@ def tables(n: Counts, weight: Tensor) -> Tensor:
 
 
 def label_prior(membership: Tensor, weight: Tensor) -> Tensor:
-    """⟨log(w + n)⟩ ≈ log(w + ⟨n⟩) − Var[n]/(2(w + ⟨n⟩)²), where n counts the subject's other locations."""
+    """⟨log(w + n)⟩ ≈ log(w + ⟨n⟩) − Var[n]/(2(w + ⟨n⟩)²), where n counts the subject's other locations.
+
+    Lashkari et al. (2012), A.29.
+    """
     own_variance = membership * (1 - membership)
     others = (membership.sum(1, keepdim=True) - membership).clamp(min=0)
     variance = (own_variance.sum(1, keepdim=True) - own_variance).clamp(min=0).minimum(others)
@@ -80,8 +92,30 @@ def normalised(logits: Tensor) -> Tensor:
     return (logits - logits.amax(0)).clamp(min=-30).softmax(0)
 
 
-def update_sticks(count: Tensor, concentration: float) -> StickFactors:
-    """v_k ~ Beta(1 + count_k, γ + Σ_{k' > k} count_k'), from tables of systems or sizes of categories."""
-    return StickFactors().replace(
-        taken=1 + count[:-1], left=concentration + count.flip(0).cumsum(0).flip(0)[1:]
-    )
+def update_sticks(count: Tensor, prior: Beta) -> StickFactors:
+    """v_k ~ Beta(a_k + count_k, b_k + Σ_{k' > k} count_k'), under the prior Beta(a, b).
+
+    The counts are tables of systems (Lashkari et al., 2012, A.23 and A.24), or sizes of categories (the
+    supplement, 51 and 52).
+    """
+    later = count.flip(0).cumsum(0).flip(0)[1:]
+    return StickFactors().replace(taken=prior.concentration1 + count[:-1], left=prior.concentration0 + later)
+
+
+def fitted_prior(prior: StickBreaking, tables: Tensor, gamma: Tensor) -> StickBreaking:
+    """The prior after gradient steps on its parameters, if it has any, with q(v) at its best throughout."""
+
+    def evidence(own: StickBreaking) -> Tensor:
+        before = own.stick_prior(len(tables), gamma)
+        after = update_sticks(tables, before).distribution()
+        return (_log_beta(after) - _log_beta(before)).sum() + total_log_prior(own)
+
+    moved, moves = prior, ByPath()
+    for _ in range(_STEPS if any(prior.slots()) else 0):
+        moved, moves = resilient_step(moved, gradient_of(moved, [evidence]), moves)
+        prior = moved if evidence(moved) > evidence(prior) else prior
+    return prior
+
+
+def _log_beta(beta: Beta) -> Tensor:
+    return beta.concentration1.lgamma() - log_rising(beta.concentration0, beta.concentration1)

@@ -21,12 +21,10 @@ from voxelzoo.inference.systems.assignment import (
 from voxelzoo.inference.systems.group import SystemStatistics
 from voxelzoo.inference.systems.reduced import ReducedSeries
 from voxelzoo.models.records import Record
+from voxelzoo.models.systems.signal import CERTAIN
 
 Reduced = ReducedSeries | Tensor
 """A subject's time series or maps, or else fixed log likelihood ratios of x (condition, location)."""
-
-CERTAIN = 1e4
-"""The log likelihood ratio of an activation that is observed."""
 
 
 class SystemsLocal(Record):
@@ -100,12 +98,13 @@ def sizes(subject: Reduced) -> tuple[int, int]:
     return int(subject.n_times.sum()) * n_locations, n_locations
 
 
-def to_factors(local: SystemsLocal) -> SystemFactors:
+def to_factors(subject: Reduced, local: SystemsLocal) -> SystemFactors:
     """The guide's factors that a local state stands for."""
-    own = local.assignment
+    own, latent = local.assignment, isinstance(subject, Tensor) and bool(subject.abs().max() < CERTAIN)
     if own.candidate is None:
-        return MeanFieldFactors(local.signal).replace(membership=own.membership.T, activation=own.mean.T)
-    return StructuredFactors(local.signal, own.candidate.T, len(own.membership)).replace(
+        factors = MeanFieldFactors(local.signal, latent=latent)
+        return factors.replace(membership=own.membership.T, activation=own.mean.T)
+    return StructuredFactors(local.signal, own.candidate.T, len(own.membership), latent=latent).replace(
         membership=own.share().T, activation=own.activation.permute(2, 1, 0)
     )
 

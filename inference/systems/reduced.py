@@ -10,7 +10,7 @@ from torch import Tensor
 
 from voxelzoo.inference.starts import thin
 from voxelzoo.models.systems.data import SignalPrior, SparseDesign, SubjectSeries
-from voxelzoo.models.systems.signal import EstimatedHRF, SignalLayer
+from voxelzoo.models.systems.signal import RegressionLayer
 
 
 class SessionProducts(NamedTuple):
@@ -62,7 +62,7 @@ class ReducedSeries(NamedTuple):
         )
 
 
-def reduce_series(layer: SignalLayer | None, subject: SubjectSeries, dtype: torch.dtype) -> ReducedSeries:
+def reduce_series(layer: RegressionLayer, subject: SubjectSeries, dtype: torch.dtype) -> ReducedSeries:
     """Ξᵀy is taken after removing F from y, so that a baseline costs no digits."""
     assert subject.values is not None
     nuisance, design = subject.nuisance.double(), _transposed(subject.design)
@@ -86,7 +86,7 @@ def reduce_series(layer: SignalLayer | None, subject: SubjectSeries, dtype: torc
         n_times=nuisance.new_tensor(subject.session_times).unsqueeze(-1),
         prior=subject.prior.map(lambda moment: moment.double().unsqueeze(-1)),
         rough_hrf=rough_hrf,
-        hrf_prior=layer.prior(rough_hrf) if isinstance(layer, EstimatedHRF) else None,
+        hrf_prior=layer.prior(rough_hrf),
     )
 
 

@@ -57,7 +57,10 @@ def regression(series: ReducedSeries, hrf: HRFFactors | None) -> Regression:
 
 
 def field(series: ReducedSeries, q: SignalFactors, regression: Regression) -> Field:
-    """The likelihood's terms in x: Σ_sessions ⟨λ⟩⟨a⟩ r_s − ½⟨λ⟩⟨a²⟩ G_ss, with r = ⟨h⟩ᵀΞᵀ(y − F⟨e⟩)."""
+    """The likelihood's terms in x: Σ_sessions ⟨λ⟩⟨a⟩ r_s − ½⟨λ⟩⟨a²⟩ G_ss, with r = ⟨h⟩ᵀΞᵀ(y − F⟨e⟩).
+
+    Lashkari et al. (2012), A.30.
+    """
     gain, square_gain = _gains(q)
     own, like = regression.gram.diagonal(0, 1, 2), regression.projection
     left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
@@ -84,6 +87,8 @@ def update_amplitude(series: ReducedSeries, q: SignalFactors, response: Response
 
     A response's mean trades off against the baseline, so q(a) and q(e) would creep if they took turns.
     With ⟨e⟩ eliminated, η = η₀ + slope · ⟨a⟩(η), which Newton's method solves from below.
+
+    Lashkari et al. (2012), A.34 and Table A.1.
     """
     noise, prior, leak = q.noise_precision(), series.prior, response.along_nuisance
     shrinkage = 1 / (1 + prior.nuisance_sd**2 * (series.owner.T @ noise))
@@ -101,7 +106,10 @@ def update_amplitude(series: ReducedSeries, q: SignalFactors, response: Response
 
 
 def update_nuisance(series: ReducedSeries, q: SignalFactors, response: Response) -> SignalFactors:
-    """Precision 1/σe + ⟨λ⟩, and mean (μe/σe + ⟨λ⟩ Fᵀ(y − ⟨a⟩⟨b⟩)) / precision"""
+    """Precision 1/σe + ⟨λ⟩, and mean (μe/σe + ⟨λ⟩ Fᵀ(y − ⟨a⟩⟨b⟩)) / precision
+
+    Lashkari et al. (2012), A.33 and Table A.1.
+    """
     noise, prior = series.owner.T @ q.noise_precision(), series.prior
     residual = series.nuisance_data - (series.owner.T @ q.amplitude().mean) * response.along_nuisance
     precision = prior.nuisance_sd**-2 + noise
@@ -110,14 +118,20 @@ def update_nuisance(series: ReducedSeries, q: SignalFactors, response: Response)
 
 
 def update_noise(series: ReducedSeries, q: SignalFactors, response: Response) -> SignalFactors:
-    """Shape κ + T/2 and rate θ + R/2"""
+    """Shape κ + T/2 and rate θ + R/2
+
+    Lashkari et al. (2012), A.35. Their Table A.1 lacks the ½, and a 2 in the cross terms of R.
+    """
     rate = series.prior.noise_rate + _squared_error(series, q, response).clamp(min=0) / 2
     shape = torch.zeros_like(rate) + series.prior.noise_shape + series.n_times / 2
     return q.replace(noise_shape=shape, noise_rate=rate)
 
 
 def update_hrf(series: ReducedSeries, q: SignalFactors, assignment: Assignment) -> SignalFactors:
-    """Precision Λ + Σ ⟨λ⟩⟨a²⟩⟨x_s x_s'⟩ Ξ_sᵀΞ_s', and linear term Λh̄ + Σ ⟨λ⟩⟨a⟩⟨x_s⟩ Ξ_sᵀ(y − F⟨e⟩)"""
+    """Precision Λ + Σ ⟨λ⟩⟨a²⟩⟨x_s x_s'⟩ Ξ_sᵀΞ_s', and linear term Λh̄ + Σ ⟨λ⟩⟨a⟩⟨x_s⟩ Ξ_sᵀ(y − F⟨e⟩)
+
+    Lashkari et al. (2012), A.36 and Table A.1, whose precision lacks ⟨a²⟩.
+    """
     assert series.hrf_prior is not None
     (gain, square_gain), x, prior = _gains(q), assignment.mean, series.hrf_prior
     left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
@@ -143,6 +157,8 @@ def update_scale(series: ReducedSeries, q: SignalFactors) -> SignalFactors:
     """Multiply a by c and divide h by it, which leaves the likelihood as it is.
 
     The priors and entropies come to −A c²/2 + B c + N log c + D/c − E/(2c²), whose slope is a quartic.
+
+    The paper has no such step.
     """
     assert series.hrf_prior is not None and q.hrf is not None
     prior, hrf, stiffness = series.prior, q.hrf.distribution(), series.hrf_prior.precision_matrix

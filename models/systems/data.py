@@ -43,13 +43,29 @@ class SparseDesign(Record):
         return flat.unflatten(-1, (n_times, n_conditions))
 
 
-class SubjectActivations(Subject):
-    """One subject's binary activations. `values` is (condition, location)."""
+class SystemsSubject(Subject):
+    """One subject's measurements at its own locations."""
 
     n_locations: int
 
+    @property
+    def by_location(self) -> Tensor | None:
+        """The values as a data site takes them (location, map or time), or None in a simulation."""
+        return None if self.values is None else self.values.T
 
-class SubjectSeries(Subject):
+
+class SubjectActivations(SystemsSubject):
+    """One subject's maps as they are. `values` is (map, location).
+
+    Attributes:
+        design: How much of each condition is in each map. If every condition has one map, the maps are in
+            the conditions' order. Observed activations need none. (map, condition)
+    """
+
+    design: Tensor | None = None
+
+
+class SubjectSeries(SystemsSubject):
     """One subject's whitened runs, or maps, end to end and session by session. `values` is (time, location).
 
     Attributes:
@@ -59,7 +75,6 @@ class SubjectSeries(Subject):
         rough_hrf: The HRF that the priors were fitted with, and that a fit starts from. (lag,)
     """
 
-    n_locations: int
     design: SparseDesign
     nuisance: Tensor
     session_times: list[int]

@@ -1,15 +1,12 @@
 """The functional systems model of Lashkari et al. (2012), and its co-clustering of conditions."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, field
+from functools import partial
 
 import pyro
 import torch
-from pyro.distributions import Beta, OneHotCategorical, TorchDistribution, constraints
-from pyro.ops.indexing import Vindex
+from pyro.distributions import OneHotCategorical
 from torch import Tensor
-from torch.nn.functional import pad
 
 from voxelzoo.models.checks import (
     InputError,
@@ -21,6 +18,9 @@ from voxelzoo.models.checks import (
 from voxelzoo.models.coupling import sample_coupled
 from voxelzoo.models.program import Model
 from voxelzoo.models.systems.data import SystemsStudy
+from voxelzoo.models.systems.flips import observe_with_flips
+from voxelzoo.models.systems.priors import DirichletProcess, SystemPrior, sample_sticks
+from voxelzoo.models.systems.responses import Binary, Responses
 from voxelzoo.models.systems.signal import SignalLayer
 from voxelzoo.models.systems.urn import PolyaUrn
 
@@ -33,6 +33,8 @@ class FunctionalSystems(Model):
         cocluster: Whether the conditions are clustered too, into categories that systems treat alike.
         guide: "structured" is q(z) q(x | z). "mean-field" is the paper's q(z) q(x), which fails sooner as
             the signal weakens.
+        prior: Of the group's weights: `DirichletProcess()`, `PitmanYor()`, `FiniteDirichlet()` or your own.
+        responses: The kind of profile.
         signal: How activations become data. By default it is `EstimatedHRF()` for runs,
             `ObservedActivations()` for one binary map per condition, and `FixedDesign()` for other maps.
         alpha: α. The larger it is, the more alike the subjects' system sizes.
@@ -47,6 +49,8 @@ class FunctionalSystems(Model):
     _: KW_ONLY
     cocluster: bool = False
     guide: str = "structured"
+    prior: SystemPrior = field(default_factory=DirichletProcess)
+    responses: Responses = field(default_factory=Binary)
     signal: SignalLayer | None = None
     alpha: float = 100.0
     gamma: float = 5.0
@@ -58,6 +62,8 @@ class FunctionalSystems(Model):
         require_count("max_systems", self.max_systems, minimum=2)
         require_instance("cocluster", self.cocluster, bool)
         require_choice("guide", self.guide, ("structured", "mean-field"))
+        require_instance("prior", self.prior, SystemPrior)
+        require_instance("responses", self.responses, Responses)
         if self.signal is not None:
             require_instance("signal", self.signal, SignalLayer)
         for name in ("alpha", "gamma", "chi"):
@@ -73,8 +79,11 @@ class FunctionalSystems(Model):
         if self.signal is None:
             raise InputError("The model has no signal layer yet. Use the model of a fit, or give it one.")
         one = torch.ones((), dtype=study.dtype)
-        weight = _sample_weights("stick", self.max_systems, self.gamma * one)
-        log_profile = self._sample_profiles(study.n_conditions, one)
+        weight = torch.atleast_2d(self.prior.weights(self.max_systems, self.gamma * one))
+        with pyro.plate("systems", self.max_systems, dim=-1):
+            entry = self.responses.profile_prior(one.new_tensor(self.profile_prior))
+            profile = pyro.sample("profile", entry.expand([study.n_conditions]).to_event(1))
+        category = _sample_categories(study.n_conditions, self.chi * one) if self.cocluster else None
 
         for j, subject in study.plate():
             regressors = self.signal.regressors(j, subject)
@@ -82,51 +91,16 @@ class FunctionalSystems(Model):
             urn = PolyaUrn(self.alpha * weight, subject.n_locations)
             system = sample_coupled(f"system_{j}", urn, locations)
             with locations:
-                prior = Activations(*(Vindex(log.unsqueeze(-3))[..., system, :] for log in log_profile))
-                self.signal.observe(j, subject, regressors, prior)
-
-    def _sample_profiles(self, n_conditions: int, one: Tensor) -> list[Tensor]:
-        """log φ and log(1 − φ), both (..., system, condition). There are as many categories as conditions."""
-        active, inactive = self.profile_prior
-        with pyro.plate("systems", self.max_systems, dim=-1):
-            prior = Beta(active * one, inactive * one).expand([n_conditions])
-            profile = pyro.sample("profile", prior.to_event(1))
-        logs = [share.clamp(min=torch.finfo(one.dtype).tiny).log() for share in (profile, 1 - profile)]
-        if not self.cocluster:
-            return logs
-        weight = _sample_weights("category_stick", n_conditions, self.chi * one)
-        with pyro.plate("conditions", n_conditions, dim=-1):
-            category = pyro.sample("category", OneHotCategorical(logits=weight.clamp(min=1e-37).log()))
-        return [log @ category.mT for log in logs]
+                activations = self.responses.activations(profile, category, system)
+                observe = partial(self.signal.observe, j, subject, regressors, activations)
+                if self.signal.linear:
+                    observe()
+                else:
+                    observe_with_flips(f"activation_{j}", activations, observe)
 
 
-class Activations(TorchDistribution):
-    """Independent Bernoulli variables, from the logarithms of both of their probabilities.
-
-    The log density is linear in those, and so in a one-hot choice between profiles.
-    """
-
-    arg_constraints: ClassVar[dict] = {}
-    support: Any = constraints.independent(constraints.boolean, 1)
-
-    def __init__(self, log_active: Tensor, log_inactive: Tensor) -> None:
-        self.log_active, self.log_inactive = log_active, log_inactive
-        super().__init__(log_active.shape[:-1], log_active.shape[-1:], validate_args=False)
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.log_active.detach().exp().expand(self.shape(torch.Size(sample_shape))).bernoulli()
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return (value * self.log_active + (1 - value) * self.log_inactive).sum(-1)
-
-
-def break_sticks(stick: Tensor) -> Tensor:
-    """π_k = v_k Π_{k' < k} (1 − v_k'), with the last weight taking what is left. (..., K − 1) to (..., K)"""
-    return pad(stick, (0, 1), value=1) * pad((1 - stick).cumprod(-1), (1, 0), value=1)
-
-
-def _sample_weights(name: str, size: int, concentration: Tensor) -> Tensor:
-    """The weights of a Dirichlet process that is cut off at `size`. (..., 1, size)"""
-    with pyro.plate(f"{name}s", size - 1, dim=-1):
-        stick = pyro.sample(name, Beta(torch.ones_like(concentration), concentration))
-    return break_sticks(stick).unsqueeze(-2)
+def _sample_categories(n_conditions: int, chi: Tensor) -> Tensor:
+    """One-hot, with as many categories as conditions. (..., condition, category)"""
+    weight = sample_sticks("category_stick", DirichletProcess().stick_prior(n_conditions, chi))
+    with pyro.plate("conditions", n_conditions, dim=-1):
+        return pyro.sample("category", OneHotCategorical(logits=weight.clamp(min=1e-37).log()))

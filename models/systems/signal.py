@@ -1,43 +1,91 @@
-"""Signal layers: how binary activations become data."""
+"""Signal layers: how activations become data."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import pyro
 import torch
-from pyro.distributions import Gamma, MultivariateNormal, Normal, TorchDistribution, constraints
+from pyro.distributions import Gamma, MultivariateNormal, Normal
 from scipy.stats import gamma
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.distributions import PositiveNormal
 from voxelzoo.models.parts import Part
+from voxelzoo.models.records import built_in
 from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries
+from voxelzoo.models.systems.regression import GatedRegression
+from voxelzoo.models.systems.responses import Activations
+
+CERTAIN = 1e4
+"""The log likelihood ratio of an activation that is observed."""
+
+_LIKELY = 3.0
+"""The log likelihood ratio of an activation that is guessed."""
 
 
 class SignalLayer(Part):
-    """The likelihood of one subject's data, given which conditions activate each location."""
+    """The likelihood of one subject's data, given how each condition activates each location.
 
-    free_methods: ClassVar[tuple[str, ...]] = ("lags", "canonical", "prior")
+    A direct subclass gets maps as they are, and needs only `observe`.
+    """
+
+    free_methods: ClassVar[tuple[str, ...]] = ("lags", "canonical", "prior", "evidence")
+
+    takes: ClassVar[tuple[str, ...]] = ("maps",)
+    """The kinds of data that suit the layer, of "runs" and "maps"."""
+
+    regresses: ClassVar[bool] = False
+    """Whether its subjects are `SubjectSeries`, with a design, nuisance terms and priors fitted to them."""
+
+    estimates_hrf: ClassVar[bool] = False
+    """Whether it draws an HRF for each subject."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether the log likelihood is known to be linear in each binary activation."""
+        return built_in(next(kind for kind in type(self).__mro__ if "observe" in vars(kind)))
+
+    @property
+    def observes_activations(self) -> bool:
+        """Whether the data are the activations, and so must be one binary map for each condition."""
+        return self.linear and not self.regresses
 
     def regressors(self, j: int, subject: Any) -> Tensor | None:
-        """Each condition's response (..., time, condition), from the sites that locations share."""
-        return None
+        """Each condition's response (..., time or map, condition), from the sites that locations share."""
+        return subject.design
 
     @abstractmethod
-    def observe(self, j: int, subject: Any, regressors: Any, activations: TorchDistribution) -> None:
-        """The Pyro sites of subject `j` inside the plate over locations, given the activations' prior."""
+    def observe(self, j: int, subject: Any, regressors: Any, activations: Activations) -> None:
+        """The Pyro sites of subject `j` inside the plate over locations.
+
+        They begin with `pyro.sample(f"activation_{j}", activations)`, and end with the data, which are
+        `subject.by_location`.
+        """
+
+    def evidence(self, subject: SubjectActivations) -> Tensor:
+        """Rough log likelihood ratios of the activations, from which a fit starts. (condition, location)
+
+        By default the conditions' effects are parted into low and high ones, and the high ones are active.
+        """
+        assert subject.values is not None
+        if self.observes_activations:
+            return CERTAIN * (2 * subject.values - 1)
+        effect = subject.values if subject.design is None else subject.design.pinverse() @ subject.values
+        high = effect > effect.mean()
+        for _ in range(10):
+            high = effect > (effect[high].mean() + effect[~high].mean()) / 2
+        return _LIKELY * (2 * high.to(effect) - 1)
 
 
 class ObservedActivations(SignalLayer):
     """The data are the activations themselves: one map of zeros and ones for each condition."""
 
-    def observe(
-        self, j: int, subject: SubjectActivations, regressors: None, activations: TorchDistribution
-    ) -> None:
-        pyro.sample(f"activation_{j}", activations, obs=None if subject.values is None else subject.values.T)
+    def observe(self, j: int, subject: SubjectActivations, regressors: Any, activations: Activations) -> None:
+        if (values := subject.by_location) is not None and not activations.support.check(values).all():
+            raise InputError("Observed activations must be 0 or 1. Use FixedDesign() otherwise.")
+        pyro.sample(f"activation_{j}", activations, obs=values)
 
 
 class RegressionLayer(SignalLayer):
@@ -50,6 +98,9 @@ class RegressionLayer(SignalLayer):
         ar_order: The order of the autoregressive filter that whitens each run. 0 leaves runs as they are.
     """
 
+    takes: ClassVar[tuple[str, ...]] = ("runs", "maps")
+    regresses: ClassVar[bool] = True
+
     _: KW_ONLY
     drift_order: int = 1
     high_pass: float = 0.0
@@ -60,20 +111,27 @@ class RegressionLayer(SignalLayer):
         require_positive("high_pass", self.high_pass, or_zero=True)
         require_count("ar_order", self.ar_order, minimum=0)
 
-    @abstractmethod
     def lags(self) -> Tensor:
         """The times of the knots, in seconds, between which the HRF is linear. (lag,)"""
+        return torch.linspace(0, 32, 129, dtype=torch.float64)
 
     def canonical(self, delay: float = 0.0) -> Tensor:
         """h̄, the usual difference of two gamma densities, with a peak of 1 and `delay` s late. (lag,)"""
         seconds = self.lags().cpu().numpy() - delay
         return torch.from_numpy((gamma.pdf(seconds, 6) - gamma.pdf(seconds, 16) / 6) / _PEAK)
 
-    def observe(
-        self, j: int, subject: SubjectSeries, regressors: Tensor, activations: TorchDistribution
-    ) -> None:
+    def prior(self, like: Tensor) -> MultivariateNormal | None:
+        """The prior of a subject's HRF in the dtype of `like`, if the layer estimates one."""
+        return None
+
+    def regressors(self, j: int, subject: SubjectSeries) -> Tensor:
+        prior = self.prior(subject.rough_hrf)
+        hrf = subject.rough_hrf if prior is None else pyro.sample(f"hrf_{j}", prior)
+        return subject.design.regressors(hrf)
+
+    def observe(self, j: int, subject: SubjectSeries, regressors: Tensor, activations: Activations) -> None:
         prior = subject.prior
-        activation = pyro.sample(f"activation_{j}", activations)
+        drive = activations.drive(pyro.sample(f"activation_{j}", activations))
         amplitude = pyro.sample(
             f"amplitude_{j}", PositiveNormal(prior.amplitude_loc, prior.amplitude_scale).to_event(1)
         )
@@ -82,9 +140,9 @@ class RegressionLayer(SignalLayer):
             f"noise_precision_{j}", Gamma(prior.noise_shape, prior.noise_rate).to_event(1)
         )
         response = GatedRegression(
-            activation, amplitude, regressors, nuisance @ subject.nuisance.T, precision, subject.session_times
+            *drive, amplitude, regressors, nuisance @ subject.nuisance.T, precision, subject.session_times
         )
-        pyro.sample(f"response_{j}", response, obs=None if subject.values is None else subject.values.T)
+        pyro.sample(f"response_{j}", response, obs=subject.by_location)
 
 
 class FixedDesign(RegressionLayer):
@@ -103,12 +161,6 @@ class FixedDesign(RegressionLayer):
         super().__post_init__()
         require_count("noise_modes", self.noise_modes, minimum=0)
 
-    def lags(self) -> Tensor:
-        return torch.linspace(0, 32, 129, dtype=torch.float64)
-
-    def regressors(self, j: int, subject: SubjectSeries) -> Tensor:
-        return subject.design.regressors(subject.rough_hrf)
-
 
 class EstimatedHRF(RegressionLayer):
     """BOLD time series, with a haemodynamic response function (HRF) for each subject.
@@ -123,6 +175,9 @@ class EstimatedHRF(RegressionLayer):
         high_pass: So are cosines up to this frequency, in Hz.
         ar_order: The order of the autoregressive filter that whitens each run.
     """
+
+    takes: ClassVar[tuple[str, ...]] = ("runs",)
+    estimates_hrf: ClassVar[bool] = True
 
     duration: float = 30.0
     spacing: float = 1.0
@@ -149,68 +204,5 @@ class EstimatedHRF(RegressionLayer):
             mean, precision_matrix=self.stiffness * identity + difference.T @ difference
         )
 
-    def regressors(self, j: int, subject: SubjectSeries) -> Tensor:
-        return subject.design.regressors(pyro.sample(f"hrf_{j}", self.prior(subject.rough_hrf)))
-
 
 _PEAK = float(gamma.pdf(5, 6) - gamma.pdf(5, 16) / 6)
-
-
-class GatedRegression(TorchDistribution):
-    """y ~ Normal(baseline + amplitude · regressors @ gate, 1/precision), for gates of 0 or 1.
-
-    The log density writes x² as x, so that it is linear in each gate.
-
-    Args:
-        gate: (..., condition)
-        amplitude: (..., session)
-        regressors: (..., time, condition)
-        baseline: (..., time)
-        precision: (..., session)
-        lengths: The number of times in each session.
-    """
-
-    arg_constraints: ClassVar[dict] = {}
-    support: Any = constraints.real_vector
-
-    def __init__(
-        self,
-        gate: Tensor,
-        amplitude: Tensor,
-        regressors: Tensor,
-        baseline: Tensor,
-        precision: Tensor,
-        lengths: list[int],
-    ) -> None:
-        self.gate, self.baseline, self.lengths = gate, baseline, lengths
-        self.sessions = list(
-            zip(amplitude.unbind(-1), regressors.split(lengths, -2), precision.unbind(-1), strict=True)
-        )
-        shapes = (each.shape[:-1] for each in (gate, amplitude, baseline, precision, regressors[..., 0]))
-        super().__init__(torch.broadcast_shapes(*shapes), baseline.shape[-1:], validate_args=False)
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        pieces = [
-            Normal(_times(regressors, amplitude[..., None] * self.gate), precision.rsqrt()[..., None])
-            .expand((*self.batch_shape, regressors.shape[-2]))
-            .sample(sample_shape)
-            for amplitude, regressors, precision in self.sessions
-        ]
-        return self.baseline.detach() + torch.cat(pieces, -1)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        residuals = (value - self.baseline).split(self.lengths, -1)
-        terms = [self._session(own, *session) for own, session in zip(residuals, self.sessions, strict=True)]
-        return torch.stack(terms).sum(0)
-
-    def _session(self, residual: Tensor, amplitude: Tensor, regressors: Tensor, precision: Tensor) -> Tensor:
-        gate, gram = self.gate, regressors.mT @ regressors
-        linear = (gate * _times(regressors.mT, residual)).sum(-1)
-        quadratic = (gate * (_times(gram, gate) + gram.diagonal(0, -2, -1) * (1 - gate))).sum(-1)
-        error = residual.square().sum(-1) - 2 * amplitude * linear + amplitude**2 * quadratic
-        return (residual.shape[-1] * (precision / (2 * torch.pi)).log() - precision * error) / 2
-
-
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Unlike `@`, this does not copy a matrix that many vectors share."""
-    return torch.einsum("...ab,...b->...a", matrix, vector)

@@ -18,7 +18,7 @@ from voxelzoo.inference.systems import assignment, group, hdp, local, signal
 from voxelzoo.inference.systems.engine import SystemsEngine
 from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.distributions import PositiveNormal
-from voxelzoo.models.systems.model import break_sticks
+from voxelzoo.models.systems.priors import break_sticks
 from voxelzoo.models.systems.urn import log_rising
 from voxelzoo.systems.prepare import prepare
 
@@ -209,7 +209,9 @@ def test_the_sticks_settle_where_the_bound_has_no_slope(tiny):
         return hdp.expected_log_prior(counts, weight(taken, left), model.alpha, N_LOCATIONS) - divergence
 
     for _ in range(50):
-        sticks = hdp.update_sticks(hdp.tables(counts, weight(sticks.taken, sticks.left)), model.gamma)
+        sticks = hdp.update_sticks(
+            hdp.tables(counts, weight(sticks.taken, sticks.left)), group.stick_prior(model, sticks.taken)
+        )
     assert slope(bound, sticks.taken, sticks.left).abs().max() < 1e-8
 
 

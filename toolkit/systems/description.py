@@ -1,6 +1,5 @@
 """A paragraph on a fit for a paper's methods section."""
 
-from voxelzoo.models import EstimatedHRF, FixedDesign
 from voxelzoo.results import Fit
 from voxelzoo.systems.prepare import SystemsLayout
 from voxelzoo.systems.summaries import occupied
@@ -13,7 +12,7 @@ def describe(fit: Fit) -> tuple[str, list[str]]:
     model, posterior = fit.model, occupied(fit)
     sentences = [
         *_signal(fit),
-        "Locations were clustered into systems by a hierarchical Dirichlet process over their binary "
+        f"Locations were clustered into systems by {model.prior.describe()} over their binary "
         f"activations (Lashkari et al., 2012; α = {model.alpha:g}, γ = {model.gamma:g}), cut off at "
         f"{model.max_systems} systems, of which {posterior.sizes['system']} were occupied.",
     ]
@@ -30,21 +29,23 @@ def describe(fit: Fit) -> tuple[str, list[str]]:
 
 def _signal(fit: Fit) -> list[str]:
     layer, layout = fit.model.signal, fit.layout
-    if not isinstance(layer, EstimatedHRF | FixedDesign):
+    if layer.observes_activations:
         return ["The binary maps were taken as observed activations."]
+    if not layer.regresses:
+        return [f"The maps were modelled by the signal layer {layer!r}."]
     assert isinstance(layout, SystemsLayout)
     if layout.of_runs:
         drift = f"polynomials up to degree {layer.drift_order}"
         drift += f", cosines up to {layer.high_pass:.3g} Hz" * (layer.high_pass > 0)
-        hrf = "an HRF estimated for each subject" if isinstance(layer, EstimatedHRF) else "the canonical HRF"
+        hrf = "an HRF estimated for each subject" if layer.estimates_hrf else "the canonical HRF"
         sentences = [
             "Runs with a baseline were scaled to percent signal change.",
             *[f"Each run was whitened by an AR({layer.ar_order}) filter."] * (layer.ar_order > 0),
             f"Events were convolved with {hrf}, and a run's nuisance terms were {drift} and any confounds.",
         ]
     else:
-        assert isinstance(layer, FixedDesign)
-        modes = f", and up to {layer.noise_modes} spatial patterns of the residuals" * (layer.noise_modes > 0)
+        n_modes = getattr(layer, "noise_modes", 0)
+        modes = f", and up to {n_modes} spatial patterns of the residuals" * (n_modes > 0)
         sentences = [f"Maps were regressed on the conditions, an intercept for each partition{modes}."]
     if fit.model.f_test < 1:
         sentences.append(

@@ -2,26 +2,31 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 from sklearn.metrics import adjusted_rand_score
 
 from voxelzoo.data import Maps, Runs
-from voxelzoo.files.output import subject_stem, write_segmentation
+from voxelzoo.files.names import subject_stems
+from voxelzoo.files.output import write_segmentation
 from voxelzoo.files.tables import write_table
 from voxelzoo.fitting.family import Family
+from voxelzoo.guides.systems import SystemsGuide
 from voxelzoo.inference.systems.assignment import CANDIDATES
 from voxelzoo.inference.systems.engine import SystemsEngine
-from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
+from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
+from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.reports import segmentation
 from voxelzoo.reports.figures import label_figure, label_table
 from voxelzoo.results import Fit
 from voxelzoo.systems import figures
 from voxelzoo.systems.baselines import glm_profiles
 from voxelzoo.systems.description import describe
-from voxelzoo.systems.posterior import draws, posterior
+from voxelzoo.systems.posterior import draws, has_site, posterior
 from voxelzoo.systems.prepare import prepare
 from voxelzoo.systems.regions import halves
 from voxelzoo.systems.scores import unit_rows
@@ -51,7 +56,7 @@ class SystemsFamily(Family):
             model.signal or (EstimatedHRF() if isinstance(data, Runs) else None),
             len(data.conditions),
         )
-        n_lags = round(layer.duration / layer.spacing) + 1 if isinstance(layer, EstimatedHRF) else 1
+        n_lags = len(cast(RegressionLayer, layer).lags()) if layer and layer.estimates_hrf else 1
         everywhere = model.f_test == 1 or (model.f_test is None and isinstance(data, Maps))
         n_locations = everywhere * sum(space.n_locations for space in data.spaces)
         products = 4 * (len(data.subjects) + 4) * (n_conditions * n_lags) ** 2
@@ -59,7 +64,8 @@ class SystemsFamily(Family):
         return products + moves + 4 * n_locations * n_conditions * (n_lags + 4 * (CANDIDATES + 1))
 
     def group_sites(self, fit: Fit) -> tuple[str, ...]:
-        return ("stick", "profile", *("category_stick", "category") * fit.model.cocluster)
+        sites = ("stick", "profile", *("category_stick", "category") * fit.model.cocluster)
+        return tuple(site for site in sites if has_site(cast(SystemsGuide, fit.guide), site))
 
     def cautions(self, fit: Fit) -> Iterator[str]:
         if occupied(fit).sizes["system"] == fit.model.max_systems:
@@ -77,7 +83,9 @@ class SystemsFamily(Family):
             write_segmentation(folder, "group", space, average, segmentation.most_probable(average), table)
         if "hrf" in found:
             hrf = pd.DataFrame(found["hrf"].T.to_pandas())
-            write_table(folder / "hrf.tsv", hrf.rename(columns=subject_stem).reset_index())
+            write_table(
+                folder / "hrf.tsv", hrf.rename(columns=subject_stems(fit.layout.subjects)).reset_index()
+            )
         if "category" in found:
             categories = found[["category", "category_probability"]].rename(
                 category_probability="probability"
@@ -110,16 +118,16 @@ class SystemsFamily(Family):
         }
         if model.cocluster:
             dims |= {"category_stick": ("category_break",), "category": ("condition", "category")}
-        if isinstance(model.signal, EstimatedHRF):
+        if model.signal.estimates_hrf:
             dims["hrf"] = ("seconds",)
-        if not isinstance(model.signal, ObservedActivations):
+        if model.signal.regresses:
             dims |= dict.fromkeys(("amplitude", "noise_precision"), ("location", "session"))
             dims |= {"nuisance": ("location", "regressor"), "response": ("location", "time")}
         return dims
 
     def sample_space(self, model: FunctionalSystems) -> str:
-        if isinstance(model.signal, ObservedActivations):
-            return "binary activations"
+        if model.signal is not None and not model.signal.regresses:
+            return "the maps as they were given"
         if model.f_test == 1 and getattr(model.signal, "ar_order", None) == 0:
             return "unwhitened responses at every location"
         return f"responses as {model.signal!r} whitens and chooses them, with f_test={model.f_test}"
@@ -136,10 +144,11 @@ class SystemsFamily(Family):
                 @ table[own.columns].to_numpy()
             )
             correlations.append((unit_rows(predicted) * unit_rows(own.to_numpy())).sum(1))
-        return float(np.concatenate(correlations).mean())
+        return float(np.concatenate(correlations).sum() / len(effects))
 
     def agreement(self, fit: Fit, other: Fit) -> float:
-        first, second = (own.posterior["label"].to_numpy() for own in (fit, other))
+        shared = xr.align(fit.posterior["label"], other.posterior["label"], join="inner")
+        first, second = (own.to_numpy() for own in shared)
         both = (first > 0) & (second > 0)
         return float(adjusted_rand_score(first[both], second[both]))
 

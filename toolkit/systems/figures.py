@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from voxelzoo.files.output import subject_stem
+from voxelzoo.files.names import subject_titles
 from voxelzoo.reports.figures import MAX_MAPS, heatmap_figure, label_table, literal, new_figure, value_figure
 from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
+from voxelzoo.results.intervals import interval
 from voxelzoo.systems.scores import category_of, profile_table
 from voxelzoo.systems.summaries import group_average, occupied, shared_space, system_order
 
@@ -20,7 +21,7 @@ _MOST_SUBJECTS = 12
 
 
 def profile_figure(profiles: Any, categories: Any = None) -> Figure:
-    """Each system's profile as bars. Those of a fit have whiskers of two posterior standard deviations.
+    """Each system's profile as bars. Those of a fit have whiskers for their 90% intervals.
 
     Args:
         profiles: A fit, or a table (system, condition).
@@ -40,14 +41,17 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
     margins = 0.4 + 0.07 * min(max(len(str(name)) for name in table.columns), 30) + 0.6 * bool(len(names))
     figure = new_figure(margins + (1.3 if n_rows < 6 else 0.85) * n_rows)
     grid = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
+    if posterior is not None:
+        low, high, kind = interval(profiles, "profile")
+        figure.supxlabel(f"Whiskers: {kind}.", fontsize=9)
     for k, (axes, (label, row)) in enumerate(zip(grid, table.iterrows(), strict=False)):
-        title, error = f"system {label}", None
+        title = f"system {label}"
         if posterior is not None:
             title += f" ({float(posterior['count'][:, k].sum() / posterior['count'].sum()):.1%})"
-            error = 2 * posterior["profile_sd"][k].to_numpy()[order]
+            axes.vlines(range(len(row)), low[k][order], high[k][order], "k", linewidth=0.7, zorder=3)
             axes.set(ylim=(0, 1.02), yticks=(0, 1))
         colour = palette[codes[order]] if len(names) else palette[k]
-        axes.bar(range(len(row)), row.iloc[order], color=colour, yerr=error, error_kw={"linewidth": 0.7})
+        axes.bar(range(len(row)), row.iloc[order], color=colour)
         axes.set_title(literal(title), loc="left", fontsize=9, pad=3)
         axes.set(xticks=[], xlim=(-0.7, len(row) - 0.3))
         _open_frame(axes)
@@ -84,7 +88,7 @@ def membership_figure(fit: Fit) -> Figure:
         membership, unit = group_average(fit).to_numpy(), "Mean over subjects"
     else:
         space, membership = fit.layout.spaces[0], subject_membership(fit, 0)
-        unit = f"Probability in {literal(subject_stem(fit.layout.subjects[0]))}"
+        unit = f"Probability in {literal(subject_titles(fit.layout.subjects)[fit.layout.subjects[0]])}"
     membership = np.where(membership.any(1, keepdims=True), membership, np.nan)
     return value_figure({f"system {label}": (space, membership[:, label - 1]) for label in systems}, unit)
 
@@ -109,17 +113,19 @@ def size_figure(fit: Fit) -> Figure:
 
 
 def hrf_figure(fit: Fit) -> Figure:
-    """Each subject's HRF, within two posterior standard deviations."""
+    """Each subject's HRF, within its 90% intervals."""
     figure, seconds = new_figure(3.4), fit.posterior["seconds"]
     axes, few = figure.subplots(), len(fit.layout.subjects) <= _MOST_SUBJECTS
     colours = _colours(len(fit.layout.subjects)) if few else ["0.5"] * len(fit.layout.subjects)
-    rows = zip(fit.layout.subjects, colours, fit.posterior["hrf"], fit.posterior["hrf_sd"], strict=True)
-    for subject, colour, mean, sd in rows:
-        axes.plot(seconds, mean, color=colour, label=literal(subject_stem(subject)) if few else None)
-        axes.fill_between(seconds, mean - 2 * sd, mean + 2 * sd, color=colour, alpha=0.25, linewidth=0)
+    *ends, kind = interval(fit, "hrf")
+    titles = subject_titles(fit.layout.subjects).values()
+    for title, colour, mean, low, high in zip(titles, colours, fit.posterior["hrf"], *ends, strict=True):
+        axes.plot(seconds, mean, color=colour, label=literal(title) if few else None)
+        axes.fill_between(seconds, low, high, color=colour, alpha=0.25, linewidth=0)
     axes.plot(seconds, fit.model.signal.canonical(), "k--", label="canonical")
     axes.legend(frameon=False, ncols=3)
-    axes.set(xlabel="Seconds after the event", ylabel="Response (± 2 SD)")
+    axes.set(xlabel="Seconds after the event", ylabel="Response")
+    figure.supxlabel(f"Bands: {kind}.", fontsize=9)
     _open_frame(axes)
     return figure
 

@@ -1,16 +1,19 @@
 """A systems guide as labelled arrays."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 import xarray as xr
+from pyro import poutine
 from torch import Tensor
 
 from voxelzoo.guides.systems import SignalFactors, SystemsGuide
-from voxelzoo.models import EstimatedHRF, FunctionalSystems
-from voxelzoo.models.systems.model import break_sticks
+from voxelzoo.inference.randomness import isolated
+from voxelzoo.models import FunctionalSystems, Model
+from voxelzoo.models.study import Study
+from voxelzoo.models.systems.priors import SystemPrior, break_sticks
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
 from voxelzoo.results.labelled import array, by_subject
@@ -43,7 +46,7 @@ def posterior(
     variables = {
         "profile": (("system", "condition"), array(mean[order])),
         "profile_sd": (("system", "condition"), array(variance.sqrt()[order])),
-        "weight": ("system", array(break_sticks(guide.sticks.distribution().mean)[order])),
+        "weight": ("system", array(_weights(model, guide)[order])),
         "occupied": ("system", np.array(wins)[order] > 0),
         "count": (("subject", "system"), np.array(counts)[:, order]),
         "membership": by_subject(
@@ -57,15 +60,48 @@ def posterior(
     result = xr.Dataset(variables, coords | {"stick": ("system", order)})
     if guide.categories is not None:
         result = result.merge(_categories(guide.categories.membership))
-    if isinstance(model.signal, RegressionLayer):
+    layer = cast(RegressionLayer, model.signal)
+    if not layer.observes_activations and has_site(guide, "activation_0"):
+        result["activation"] = by_subject(
+            layout, lambda j: guide.subjects[j].marginals()[1], condition=len(layout.conditions)
+        )
+    if layer.regresses:
         result = result.merge(_signal(guide, layout))
-    if isinstance(model.signal, EstimatedHRF):
+    if layer.estimates_hrf:
         moments = {"hrf": [array(own.mean) for own in hrfs], "hrf_sd": [array(own.sd) for own in hrfs]}
         result = result.assign(
             {name: (("subject", "seconds"), np.array(own)) for name, own in moments.items()}
         )
-        result = result.assign_coords(seconds=model.signal.lags().numpy())
+        result = result.assign_coords(seconds=layer.lags().numpy())
     return result
+
+
+def has_site(guide: SystemsGuide, site: str) -> bool:
+    """False for a site of the hand-written guide that a variant of the model does not draw."""
+    return (own := guide.completion) is None or site not in own.hidden or site in own.moments
+
+
+class _Weights(Model):
+    prior: SystemPrior
+    n_systems: int
+    gamma: float
+
+    def forward(self, study: Study) -> Tensor:
+        return self.prior.weights(self.n_systems, torch.tensor(self.gamma, dtype=study.dtype)).flatten()
+
+
+@torch.no_grad()
+def _weights(model: FunctionalSystems, guide: SystemsGuide) -> Tensor:
+    """The mean of π, or under a prior without the usual sticks, π at the means of the prior's sites."""
+    if has_site(guide, "stick") or guide.completion is None:
+        return break_sticks(guide.sticks.distribution().mean)
+    moments = guide.completion.moments.items()
+    means = {n: own["mean"].float() if "mean" in own else own["probability"].argmax(-1) for n, own in moments}
+    program = poutine.condition(
+        _Weights(model.prior, model.max_systems, model.gamma, stored=model.stored), means
+    )
+    with isolated(0):
+        return program(Study([]))
 
 
 def _categories(membership: Tensor) -> xr.Dataset:
@@ -96,24 +132,21 @@ def _signal(guide: SystemsGuide, layout: SystemsLayout) -> xr.Dataset:
         return by_subject(layout, one, session=len(sessions))
 
     variables = {
-        "activation": by_subject(
-            layout, lambda j: guide.subjects[j].marginals()[1], condition=len(layout.conditions)
-        ),
         "amplitude": by_session(lambda signal: signal.amplitude().mean),
         "noise_precision": by_session(SignalFactors.noise_precision),
     }
-    return xr.Dataset(variables, {"session": sessions})
+    drawn = {name: own for name, own in variables.items() if has_site(guide, f"{name}_0")}
+    return xr.Dataset(drawn, {"session": sessions})
 
 
 def draws(fit: Fit, sites: Mapping[str, Tensor], n_draws: int) -> xr.Dataset:
     """Draws of the profiles and the group's weights, for the occupied systems."""
     occupied = fit.posterior[["profile"]].isel(system=fit.posterior["occupied"].to_numpy())
     order = occupied["stick"].to_numpy().tolist()
-    profile, weight = sites["profile"][:, order], break_sticks(sites["stick"])[:, order]
+    profile = sites["profile"][:, order]
     if "category" in sites:
         profile = profile @ sites["category"].mT
-    variables = {
-        "profile": (("draw", "system", "condition"), array(profile)),
-        "weight": (("draw", "system"), array(weight)),
-    }
+    variables: dict[str, Any] = {"profile": (("draw", "system", "condition"), array(profile))}
+    if "stick" in sites:
+        variables["weight"] = ("draw", "system"), array(break_sticks(sites["stick"])[:, order])
     return xr.Dataset(variables, occupied.drop_vars("stick").coords)

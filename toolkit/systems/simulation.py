@@ -14,8 +14,9 @@ from voxelzoo.files.spaces import Space
 from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
 from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.checks import InputError, require_count, require_positive
+from voxelzoo.models.sites import stem_and_subject
 from voxelzoo.models.systems.data import SignalPrior, SubjectActivations, SubjectSeries, SystemsStudy
-from voxelzoo.models.systems.signal import RegressionLayer
+from voxelzoo.models.systems.priors import DirichletProcess
 from voxelzoo.systems.prepare import series_of
 from voxelzoo.systems.sources import MapSource, MapTreatment, Piece, RunSource, RunTreatment
 
@@ -68,7 +69,8 @@ def simulate(
     require_positive("noise", noise)
     model, given = _planted(model, given, conditions, systems, categories)
     space, names, layer = space_of(locations), condition_names(conditions), model.signal
-    of_runs = isinstance(layer, EstimatedHRF) or (isinstance(layer, RegressionLayer) and tr is not None)
+    assert layer is not None
+    of_runs = "runs" in layer.takes and ("maps" not in layer.takes or tr is not None)
     require_positive("tr", tr := 2.0 if tr is None else tr)
     if sessions > (conditions if of_runs else 1):
         raise InputError(f"Cannot simulate {sessions} sessions: each needs runs, and a condition of its own.")
@@ -98,7 +100,8 @@ def _planted(
     model = model.replace(signal=model.signal or EstimatedHRF())
     if systems is not None:
         require_count("systems", systems, minimum=2)
-        model, given = model.replace(max_systems=systems), {"stick": 1 / np.arange(systems, 1, -1)} | given
+        model = model.replace(max_systems=systems, prior=DirichletProcess())
+        given = {"stick": 1 / np.arange(systems, 1, -1)} | given
     if categories is not None:
         require_count("categories", categories)
         if not model.cocluster or categories > n_conditions:
@@ -118,12 +121,13 @@ def _runs(
     noise: float,
 ) -> tuple[Runs, dict[str, Tensor]]:
     source, white = RunSource(model.signal, names), RunTreatment(False, np.ones(1))
-    hrf = model.signal.canonical().numpy() if isinstance(model.signal, EstimatedHRF) else np.ones(1)
+    hrf = model.signal.canonical().numpy() if model.signal.estimates_hrf else np.ones(1)
     blanks = [_blank(source.pieces(own, [white] * len(own)), hrf, space, noise) for own in schedules]
     sites = draw(model, SystemsStudy(blanks, len(names)), given)
     values = [
         np.split(
-            sites.pop(f"response_{j}").T.contiguous().numpy(), np.cumsum([run.n_volumes for run in own])[:-1]
+            sites.pop(_data_site(sites, j)).T.contiguous().numpy(),
+            np.cumsum([run.n_volumes for run in own])[:-1],
         )
         for j, own in enumerate(schedules)
     ]
@@ -135,7 +139,7 @@ def _runs(
 
 
 def _maps(
-    model: FunctionalSystems,
+    model: Any,
     given: dict[str, Any],
     space: Space,
     names: list[str],
@@ -143,16 +147,23 @@ def _maps(
     n_partitions: int,
     noise: float,
 ) -> tuple[Maps, dict[str, Tensor]]:
-    observed = not isinstance(model.signal, RegressionLayer)
-    partition, condition = np.divmod(np.arange(len(names) * (1 if observed else n_partitions)), len(names))
-    plain = MapTreatment(np.ones(len(partition), bool), np.empty((len(partition), 0)))
-    pieces = MapSource(np.eye(len(names))[condition], partition).pieces(None, plain)
-    blank = (
-        SubjectActivations(None, space.n_locations) if observed else _blank(pieces, np.ones(1), space, noise)
-    )
+    partition, condition = np.divmod(np.arange(len(names) * n_partitions), len(names))
+    matrix = np.eye(len(names))[condition]
+    blank: SubjectActivations | SubjectSeries
+    if model.signal.regresses:
+        plain = MapTreatment(np.ones(len(partition), bool), np.empty((len(partition), 0)))
+        blank = _blank(MapSource(matrix, partition).pieces(None, plain), np.ones(1), space, noise)
+    else:
+        blank = SubjectActivations(None, space.n_locations, torch.from_numpy(matrix))
     sites = draw(model, SystemsStudy([blank] * n_subjects, len(names)), given)
-    values = stacked(sites, "activation" if observed else "response", n_subjects).transpose(0, 2, 1)
-    return Maps(values, None, np.array(names)[condition], partition + 1, space=space), sites
+    values = np.stack([sites[_data_site(sites, j)].T.numpy() for j in range(n_subjects)])
+    drawn = slice(values.shape[1])  # a layer that has no use for the design gives one map per condition
+    return Maps(values, None, np.array(names)[condition[drawn]], partition[drawn] + 1, space=space), sites
+
+
+def _data_site(sites: dict[str, Tensor], j: int) -> str:
+    """The name of a subject's last site."""
+    return [name for name in sites if stem_and_subject(name)[1] == j][-1]
 
 
 def _schedule(session: str, conditions: list[str], repeats: int, tr: float) -> Run:
@@ -174,24 +185,26 @@ def _blank(pieces: list[Piece], hrf: np.ndarray, space: Space, noise: float) -> 
     return series_of(pieces, prior, hrf, space.n_locations)
 
 
-def _truth(model: FunctionalSystems, data: Runs | Maps, sites: dict[str, Tensor]) -> xr.Dataset:
+def _truth(model: Any, data: Runs | Maps, sites: dict[str, Tensor]) -> xr.Dataset:
     n_subjects, per_location = len(data.subjects), ("subject", "location")
     category = sites["category"].argmax(1).numpy() if model.cocluster else slice(None)
     truth = xr.Dataset(
         {
             "profile": (("system", "condition"), sites["profile"].numpy()[:, category]),
             "label": (per_location, stacked(sites, "system", n_subjects) + 1),
-            "activation": ((*per_location, "condition"), stacked(sites, "activation", n_subjects)),
         },
         {"subject": data.subjects, "system": range(1, model.max_systems + 1), "condition": data.conditions},
     )
+    if "activation_0" in sites:
+        truth["activation"] = (*per_location, "condition"), stacked(sites, "activation", n_subjects)
     if isinstance(category, np.ndarray):
         truth["category"] = "condition", category + 1
-    if isinstance(model.signal, RegressionLayer):
+    if model.signal.regresses:
         truth["session"] = sorted({run.session for run in data.runs[0]}) if isinstance(data, Runs) else ["1"]
-        for name in ("amplitude", "noise_precision"):
+    for name in ("amplitude", "noise_precision"):
+        if model.signal.regresses and f"{name}_0" in sites:
             truth[name] = (*per_location, "session"), stacked(sites, name, n_subjects)
-    if isinstance(model.signal, EstimatedHRF):
+    if model.signal.estimates_hrf:
         truth["seconds"] = model.signal.lags().numpy()
         truth["hrf"] = ("subject", "seconds"), stacked(sites, "hrf", n_subjects)
     return truth
