@@ -28,6 +28,9 @@ class Activations(TorchDistribution):
 class Responses(Part):
     """A kind of profile."""
 
+    signed: ClassVar[bool] = False
+    """Whether a response may be negative."""
+
     @abstractmethod
     def profile_prior(self, counts: Tensor) -> TorchDistribution:
         """The prior of one entry of a profile. `counts` is the model's (ω1, ω2)."""
