@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+# The demo needs no development tools, but an environment that has them will do.
+RUNNABLE := $(firstword $(wildcard $(READY)) $(VENV)/.runnable)
+# TORCH=default takes pip's own choice of PyTorch, which on Linux is the CUDA build.
+TORCH ?= cpu
+INSTALL := $(PYTHON) tools/install.py --torch $(TORCH)
 
 # Only the modules that are imported get compiled, on their first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint types released bench
+.PHONY: demo test lint types released bench floors
 
-demo: $(READY)
+demo: $(RUNNABLE)
 	$(BIN)/voxelzoo demo --overwrite
 
 # The tests are small, so a process per core beats a thread per core.
@@ -33,8 +38,20 @@ released: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks
 
-$(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q --no-compile -c constraints.txt torch
-	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
+# The tests, with the oldest version of each library that pyproject.toml allows. Those need Python 3.11.
+FLOORS ?= build/floors
+TESTS ?= -n auto --dist loadgroup
+floors:
+	$(INSTALL) --venv $(FLOORS) --dev --floors
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest -q $(TESTS)
+
+$(READY): pyproject.toml constraints.txt $(BIN)/python
+	$(INSTALL) --venv $(VENV) --dev
 	touch $@
+
+$(VENV)/.runnable: pyproject.toml constraints.txt $(BIN)/python
+	$(INSTALL) --venv $(VENV)
+	touch $@
+
+# An environment whose Python has gone is made again.
+$(BIN)/python: ;
