@@ -11,15 +11,13 @@ Problem = Callable[[], tuple[Any, Any]]
 """Gives a model and its data."""
 
 
-def against_svi(
-    name: str, problem: Problem, rates: Sequence[float], steps: int, data: str | None = None
-) -> Row:
-    """A row in which SVI gets the best of some learning rates, with so many steps at each."""
-    ours, theirs = partial(_race, problem, (), 0), partial(_race, problem, rates, steps)
+def against_svi(name: str, problem: Problem, rates: Sequence[float], data: str | None = None) -> Row:
+    """A row in which SVI gets the best of some learning rates, each run to its own convergence."""
+    ours, theirs = partial(_time_to_best, problem, ()), partial(_time_to_best, problem, rates)
     return Row(f"Within 0.1% of the best ELBO: {name}", ours, "tuned SVI", theirs, "30", data=data)
 
 
-def _race(problem: Problem, rates: Sequence[float], steps: int) -> tuple[float, str]:
+def _time_to_best(problem: Problem, rates: Sequence[float]) -> tuple[float, str]:
     model, data = problem()
     start = vz.fit(model, data, restarts=1, max_iter=0)
     vz.fit(model, data, "svi" if rates else "closed-form", start=start, max_iter=2)  # imports do not count
@@ -28,7 +26,7 @@ def _race(problem: Problem, rates: Sequence[float], steps: int) -> tuple[float, 
     if best.elbo - start.elbo < 2e-3 * scale:  # the constants of long time series would make it no race
         scale, of = best.elbo - start.elbo, "the start's gap"
     traces = {
-        f", rate {rate}": vz.fit(model, data, "svi", start=start, learning_rate=rate, max_iter=steps).trace
+        f", rate {rate}": vz.fit(model, data, "svi", start=start, learning_rate=rate, max_iter=20_000).trace
         for rate in rates
     }
     finishes = []

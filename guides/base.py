@@ -11,7 +11,7 @@ from voxelzoo.models.checks import InputError
 from voxelzoo.models.parameters import Running
 from voxelzoo.models.parts import Part
 from voxelzoo.models.program import Program
-from voxelzoo.models.study import Study, subject_plate
+from voxelzoo.models.study import Study
 
 
 class Factors(Part):
@@ -41,7 +41,7 @@ class Guide(Program, Generic[F]):
 
     def forward(self, study: Study) -> None:
         self.sample_group()
-        for j in subject_plate(len(self.subjects)):
+        for j in study.each() if self.subjects else ():
             self.subjects[j].sample(j)
 
     def by_hand(self) -> Self:

@@ -1,8 +1,8 @@
 """Draws from a fitted guide and its model, by running both as Pyro programs."""
 
 import math
-from collections.abc import Collection, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import pyro
@@ -25,7 +25,7 @@ Sites = dict[str, Tensor]
 _VALUES_AT_ONCE = 2**20
 
 
-class Batch(NamedTuple):
+class Draws(NamedTuple):
     """Some draws from the guide, and what the model makes of them.
 
     Attributes:
@@ -40,42 +40,76 @@ class Batch(NamedTuple):
     log_ratio: Tensor
 
 
-def leading_sites(program: Program, study: Study, names: Collection[str], n_draws: int) -> Sites:
-    """Draws of the sites that a program begins with. It is stopped once it has reached them all."""
-    if not names:
-        return {}
-    with TraceMessenger() as tracer, suppress(NonlocalExit), pyro.plate("draws", n_draws, dim=-2):
-        poutine.escape(program, lambda site: set(names) <= tracer.trace.nodes.keys())(study)
-    return {name: _value(tracer.trace.nodes[name]) for name in names}
+class Drawer(NamedTuple):
+    """Runs programs on a study, many draws at once if they are known to `broadcast`, and else one by one."""
+
+    study: Study
+    n_draws: int
+    broadcast: bool
+
+    def leading_sites(self, program: Program, names: Collection[str]) -> Sites:
+        """Draws of some sites. The program is stopped once it has reached them all."""
+
+        def run(size: int) -> Sites:
+            with torch.no_grad(), TraceMessenger() as tracer, suppress(NonlocalExit), self._plate(size):
+                poutine.escape(program, lambda site: set(names) <= tracer.trace.nodes.keys())(self.study)
+            return {name: self._value(tracer.trace.nodes[name]) for name in names}
+
+        return joined(map(run, [self.n_draws] if self.broadcast else self._sizes())) if names else {}
+
+    def posterior(self, model: Model, guide: Guide) -> Iterator[Draws]:
+        """Draws from the guide, scored and used to predict the data."""
+        blank = self.study.without_values()
+        for size in self._sizes():
+            proposal = self._trace(guide, self.study, size)
+            replayed = poutine.replay(model, proposal)
+            joint, predictive = (self._trace(replayed, own, size) for own in (self.study, blank))
+            joint.compute_log_prob(), proposal.compute_log_prob()
+            data = {name: site for name, site in _samples(joint).items() if site["is_observed"]}
+            observed = {name: _masked(site) for name, site in data.items()}
+            yield Draws(
+                latent={name: self._value(site) for name, site in _samples(proposal).items()},
+                predicted={
+                    name: self._value(predictive.nodes[name]).where(~values.isnan(), torch.nan)
+                    for name, values in observed.items()
+                },
+                observed=observed,
+                log_likelihood={name: site["log_prob"].reshape(size, -1) for name, site in data.items()},
+                log_ratio=_log_density(joint, size) - _log_density(proposal, size),
+            )
+
+    def prior(self, model: Model) -> Iterator[Sites]:
+        """Draws of every site from the model alone."""
+        for size in self._sizes():
+            sites = _samples(self._trace(model, self.study.without_values(), size))
+            yield {name: self._value(site) for name, site in sites.items()}
+
+    def _sizes(self) -> list[int]:
+        if not self.broadcast:
+            return [1] * self.n_draws
+        n_values = sum(own.values.numel() for own in self.study.subjects if own.values is not None)
+        size = max(_VALUES_AT_ONCE // max(n_values, 1), 1)
+        return [min(size, self.n_draws - first) for first in range(0, self.n_draws, size)]
+
+    def _plate(self, size: int) -> AbstractContextManager:
+        return pyro.plate("draws", size, dim=-2) if self.broadcast else nullcontext()
+
+    def _trace(self, program: Callable, study: Study, size: int) -> poutine.Trace:
+        with torch.no_grad(), self._plate(size):
+            return prune_subsample_sites(poutine.trace(program).get_trace(study))
+
+    def _value(self, site: dict) -> Tensor:
+        """A site's draws, without the axis that only stands in for a plate that it is not in."""
+        value = site["value"].detach()
+        if not self.broadcast:
+            return value.unsqueeze(0)
+        return value if any(frame.dim == -1 for frame in site["cond_indep_stack"]) else value.squeeze(1)
 
 
-def posterior_batches(model: Model, guide: Guide, study: Study, n_draws: int) -> Iterator[Batch]:
-    """Draws from the guide, scored and used to predict the data."""
-    blank = study.without_values()
-    for size in _batch_sizes(study, n_draws):
-        proposal = _trace(guide, study, size)
-        joint, predictive = (_trace(poutine.replay(model, proposal), own, size) for own in (study, blank))
-        joint.compute_log_prob(), proposal.compute_log_prob()
-        data = {name: site for name, site in _samples(joint).items() if site["is_observed"]}
-        observed = {name: _masked(site) for name, site in data.items()}
-        yield Batch(
-            latent={name: _value(site) for name, site in _samples(proposal).items()},
-            predicted={
-                name: _value(predictive.nodes[name]).where(~values.isnan(), torch.nan)
-                for name, values in observed.items()
-            },
-            observed=observed,
-            log_likelihood={name: site["log_prob"] for name, site in data.items()},
-            log_ratio=_log_density(joint, size) - _log_density(proposal, size),
-        )
-
-
-def prior_batches(model: Model, study: Study, n_draws: int) -> Iterator[Sites]:
-    """Draws of every site from the model alone."""
-    for size in _batch_sizes(study, n_draws):
-        yield {
-            name: _value(site) for name, site in _samples(_trace(model, study.without_values(), size)).items()
-        }
+def joined(batches: Iterable[Sites]) -> Sites:
+    """Several sets of draws as one."""
+    listed = list(batches)
+    return {name: torch.cat([batch[name] for batch in listed]) for name in listed[0]}
 
 
 def pareto_k(log_ratio: Tensor) -> float:
@@ -89,17 +123,6 @@ def pareto_k(log_ratio: Tensor) -> float:
     return math.inf if math.isnan(shape) else shape
 
 
-def _batch_sizes(study: Study, n_draws: int) -> list[int]:
-    n_values = sum(subject.values.numel() for subject in study.subjects if subject.values is not None)
-    size = max(_VALUES_AT_ONCE // max(n_values, 1), 1)
-    return [min(size, n_draws - first) for first in range(0, n_draws, size)]
-
-
-def _trace(program: Any, study: Study, n_draws: int) -> Any:
-    with torch.no_grad(), pyro.plate("draws", n_draws, dim=-2):
-        return prune_subsample_sites(poutine.trace(program).get_trace(study))
-
-
 def _samples(trace: Any) -> dict[str, dict]:
     """The sample sites, without factors."""
     sites = trace.nodes.items()
@@ -108,12 +131,6 @@ def _samples(trace: Any) -> dict[str, dict]:
         for name, site in sites
         if site["type"] == "sample" and not site["infer"].get("is_auxiliary")
     }
-
-
-def _value(site: dict) -> Tensor:
-    """A site's draws, without the axis that only stands in for a plate that it is not in."""
-    in_plate = any(frame.dim == -1 for frame in site["cond_indep_stack"])
-    return site["value"].detach() if in_plate else site["value"].detach().squeeze(1)
 
 
 def _log_density(trace: Any, n_draws: int) -> Tensor:

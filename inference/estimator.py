@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from voxelzoo.models.program import Program
-from voxelzoo.models.sites import Site, sites_of
+from voxelzoo.models.sites import Site, log_density, sites_of
 from voxelzoo.models.study import Study
 
 
@@ -65,7 +65,7 @@ class _ExpectCoupling(Messenger):
 
     def _pyro_coupling(self, msg: dict) -> None:
         site, prior, *_ = msg["args"]
-        if site in self.responsibilities:
+        if site in self.responsibilities and msg["value"] is None:
             msg["value"] = prior.expected_coupling(self.responsibilities.pop(site))
 
 
@@ -136,8 +136,8 @@ class Structure(NamedTuple):
         nesting = max((-plate.dim for plate in plates if plate.vectorized), default=0)
         if not any(_enumerable(site["fn"]) for site in drawn.values()):
             return cls(nesting, discrete=False, separable=False)
-        terms = [_log_density(site) for site in scored.values()]
-        terms += [-_log_density(site) for site in drawn.values() if not _enumerable(site["fn"])]
+        terms = [log_density(site).double() for site in scored.values()]
+        terms += [-log_density(site).double() for site in drawn.values() if not _enumerable(site["fn"])]
         hopeful = cls(nesting, discrete=True, separable=True)
         pinned = hopeful.objective(model, _Pin(drawn)(guide))
         try:
@@ -166,8 +166,3 @@ def all_finite(*programs: Program) -> bool:
 
 def _enumerable(factor: Distribution) -> bool:
     return isinstance(factor, Categorical | Bernoulli | OneHotCategorical) and not factor.has_rsample
-
-
-def _log_density(site: Site) -> Tensor:
-    terms = site["fn"].log_prob(site["value"]).double() * site["scale"]
-    return terms if site["mask"] is None else terms.where(torch.as_tensor(site["mask"]), 0)

@@ -64,6 +64,7 @@ class SVIState:
 
     model: Model
     guide: Guide
+    objective: Objective
     svi: SVI
     optimiser: Optimiser
     structure: Structure | None
@@ -115,9 +116,10 @@ class StochasticVI(Engine[SVIState]):
             raise InputError("Give the learning rate to `optim`, or leave `optim` out.")
         if loss is not None and particles is not None:
             raise InputError("Give the number of particles to `loss`, or leave `loss` out.")
-        self.learning_rate = 0.05 if learning_rate is None else learning_rate
+        self.learning_rate = learning_rate
         self.particles = 1 if particles is None else particles
-        require_positive("learning_rate", self.learning_rate)
+        if learning_rate is not None:
+            require_positive("learning_rate", learning_rate)
         require_count("particles", self.particles)
         for name, value, kind in (("optim", optim, PyroOptim), ("loss", loss, ELBO)):
             if value is not None:
@@ -144,6 +146,15 @@ class StochasticVI(Engine[SVIState]):
     def batches(self) -> Iterable[Study]:
         """The argument of each of Pyro's steps in one pass over the data."""
         return [self.study]
+
+    def exact_state(self, state: SVIState) -> State:
+        """An iterate as the closed-form engine scores it."""
+        assert self.lender is not None
+        return self.lender.engine.adopt(state.model, state.guide)
+
+    def first_rate(self, objective: Objective) -> float:
+        """The default learning rate."""
+        return 0.05
 
     def start(self, restart: int) -> SVIState:
         if self.lender is None:
@@ -220,7 +231,11 @@ class StochasticVI(Engine[SVIState]):
         ]
 
     def snapshot(self, state: SVIState) -> dict[str, Any]:
-        plain = [own.name for own in fields(state) if own.name not in ("svi", "optimiser", "structure")]
+        plain = [
+            own.name
+            for own in fields(state)
+            if own.name not in ("objective", "svi", "optimiser", "structure")
+        ]
         return {name: getattr(state, name) for name in plain} | {"adam": state.optimiser.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> SVIState:
@@ -234,11 +249,12 @@ class StochasticVI(Engine[SVIState]):
         return sum(int(own.values.isfinite().sum()) for own in self.study.subjects if own.values is not None)
 
     def _state(self, model: Model, guide: Guide, structure: Structure | None) -> SVIState:
-        optimiser = Optimiser({"model": model, "guide": guide}, self.optim, self.learning_rate)
         objective = self.objective(*self.programs(model, guide), structure)
+        rate = self.learning_rate or self.first_rate(objective)
+        optimiser = Optimiser({"model": model, "guide": guide}, self.optim, rate)
         svi = SVI(objective.model, objective.guide, optimiser.pyro, objective.loss)
         svi.optim = optimiser
-        return SVIState(model, guide, svi, optimiser, structure)
+        return SVIState(model, guide, objective, svi, optimiser, structure)
 
     def _flat(self, state: SVIState, tol: float) -> bool:
         gain = state.gain()
@@ -251,10 +267,9 @@ class StochasticVI(Engine[SVIState]):
         return replace(state, elbo=elbo, error=error)
 
     def _score(self, state: SVIState) -> State:
-        assert self.lender is not None
         began = time.perf_counter()
         if not all_finite(state.model, state.guide):
             raise NumericalError("SVI diverged; try a lower learning_rate")
-        scored = self.lender.engine.adopt(state.model, state.guide)
+        scored = self.exact_state(state)
         self.untimed_seconds += time.perf_counter() - began
         return scored

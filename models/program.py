@@ -28,6 +28,11 @@ class Program(Part):
     def forward(self, study: Any) -> Any:
         """The Pyro program."""
 
+    def name_slots(self) -> None:
+        """Give each parameter the name of its Pyro site."""
+        for path, slot in self.slots(f"{type(self).__name__}."):
+            slot.name = path
+
     def _run(self, study: Study, program: Running) -> Any:
         return self.forward(study)
 
@@ -35,8 +40,7 @@ class Program(Part):
         if not isinstance(study, Study):
             raise InputError(f"Call a model or guide with a fit's `.data`, got {type(study).__name__}.")
         if running.get() is None:  # a program inside another has its names from that one
-            for path, slot in self.slots(f"{type(self).__name__}."):
-                slot.name = path
+            self.name_slots()
         token = running.set(program := Running(study.dtype, {}))
         try:
             with nullcontext() if self.stored is None else self.stored.catching(study.dtype):

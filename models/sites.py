@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from pyro import poutine
+from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_factor, site_is_subsample
+from torch import Tensor
 
 from voxelzoo.models.study import Study
 
@@ -35,12 +37,17 @@ def factors(sites: dict[str, Site]) -> list[str]:
     return [name for name, own in sites.items() if site_is_factor(own)]
 
 
+def log_density(site: Site) -> Tensor:
+    """A site's terms of the log joint, scaled and masked."""
+    return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+
+
 def is_discrete(site: Site) -> bool:
     """Whether a site's values are whole numbers."""
     return bool(site["fn"].support.is_discrete)
 
 
 def stem_and_subject(name: str) -> tuple[str, int | None]:
-    """ "label_3" gives ("label", 3), and "profile" gives ("profile", None)."""
+    """Such as ("label", 3) for "label_3", and ("profile", None) for "profile"."""
     found = re.fullmatch(r"(.*)_(\d+)", name)
     return (found[1], int(found[2])) if found else (name, None)

@@ -56,7 +56,7 @@ _HOMES = {
     "results": ("Fit", "load"),
     "fitting.simulation": ("simulate",),
 }
-_PACKAGES = ("guides", "inference", "models", "parcellation", "systems", "tfa")
+_PACKAGES = ("features", "guides", "inference", "models", "parcellation", "systems", "tfa")
 
 
 def __getattr__(name: str) -> Any:

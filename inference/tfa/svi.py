@@ -1,14 +1,11 @@
 """SVI and black-box inference as engines, both on random batches of images and locations."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from voxelzoo.inference.batches import partitions
 from voxelzoo.inference.estimator import Objective, Structure
 from voxelzoo.inference.svi import Lender, StochasticVI
 from voxelzoo.inference.tfa.black_box import surrogate_loss
@@ -48,8 +45,8 @@ class SubsampledVI(StochasticVI):
 
     def batches(self) -> Iterator[ImageStudy]:
         subjects = self.study.subjects
-        rows = _partitions([subject.n_images for subject in subjects], self.image_batch)
-        columns = _partitions([len(subject.coordinates) for subject in subjects], self.location_batch)
+        rows = partitions([subject.n_images for subject in subjects], self.image_batch)
+        columns = partitions([len(subject.coordinates) for subject in subjects], self.location_batch)
         if len(rows) == len(columns) == 1:
             yield self.study
             return
@@ -90,9 +87,3 @@ class BlackBoxVI(SubsampledVI):
         if structure is not None:
             raise InputError('Black-box gradients are written for the paper\'s model and guide. Use "svi".')
         return Objective(model, guide, partial(surrogate_loss, particles=self.particles))
-
-
-def _partitions(sizes: list[int], at_most: int | None) -> list[tuple[Tensor, ...]]:
-    """For each block, the indices that every subject gives it. None is empty."""
-    n_blocks = 1 if at_most is None else min(math.ceil(max(sizes) / at_most), min(sizes))
-    return list(zip(*(torch.randperm(size).tensor_split(n_blocks) for size in sizes), strict=True))

@@ -46,7 +46,7 @@ class VonMisesFisher(TorchDistribution):
         if self._validate_args:
             self._validate_sample(value)
         # On the sphere 1 − μᵀy = ‖y − μ‖²/2, which keeps its digits when κ is large.
-        versine = (value - self.loc).square().sum(-1) / 2
+        versine = _squared_distance(value, self.loc) / 2
         result = log_scaled_normaliser(self.concentration, self.event_shape[0]) - self.concentration * versine
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
@@ -64,6 +64,16 @@ class VonMisesFisher(TorchDistribution):
         tangent = normalize(noise - (noise * loc).sum(-1, keepdim=True) * loc, dim=-1)
         draw = (1 - versine) * loc + (versine * (2 - versine)).sqrt() * tangent
         return normalize(draw, dim=-1).to(self.loc.dtype)
+
+
+def _squared_distance(first: Tensor, second: Tensor) -> Tensor:
+    """If each vector meets many others, a matrix product in float64 spares the array of all differences."""
+    if torch.broadcast_shapes(first.shape, second.shape).numel() < 2 * max(first.numel(), second.numel()):
+        return (first - second).square().sum(-1)
+    a, b = first.double(), second.double()
+    return (a.square().sum(-1) + b.square().sum(-1) - 2 * torch.einsum("...m,...m->...", a, b)).to(
+        second.dtype
+    )
 
 
 def _sample_versine(concentration: Tensor, dimension: int) -> Tensor:

@@ -1,5 +1,6 @@
 """A variant is fitted as it is declared."""
 
+import html
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -286,3 +287,22 @@ def test_stock_enumeration_of_coupled_labels_raises():
     fit = vz.fit(model, vz.simulate(model, **MAPS)[0], max_iter=1)
     with pytest.raises(vz.InputError, match="affect each other"):
         TraceEnum_ELBO(max_plate_nesting=1).loss(fit.model, pyro.infer.config_enumerate(fit.guide), fit.data)
+
+
+def test_a_new_models_draws_go_to_arviz():
+    fit = next(variant for variant in VARIANTS if variant.name == "new model").fitted
+    draws = fit.to_arviz(200, include=["log_likelihood", "posterior_predictive"])
+    np.testing.assert_allclose(
+        draws.posterior["mean"].mean(["chain", "draw"]), fit.posterior["mean"], atol=0.1
+    )
+    assert float(draws.prior["mean"].std()) == pytest.approx(1, abs=0.05)
+    assert draws.log_likelihood["maps"].sizes["maps_point"] == 3
+    assert draws.posterior_predictive["maps"].shape == (1, 200, 3, 4, 30)
+
+
+@pytest.mark.parametrize("name", ["latent site", "shared latent", "likelihood", "new model"])
+def test_a_variant_writes_its_folder_and_draws(name, tmp_path):
+    fit = next(variant for variant in VARIANTS if variant.name == name).fitted
+    fit.write(tmp_path)
+    assert fit.reason in html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert fit.to_arviz(3).posterior.sizes["draw"] == 3

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +12,10 @@ import xarray as xr
 from voxelzoo.files.memory import require_memory
 from voxelzoo.fitting.family import family_of
 from voxelzoo.inference import draws
-from voxelzoo.inference.draws import Sites
+from voxelzoo.inference.draws import Drawer, Sites, joined
 from voxelzoo.models.checks import InputError
+from voxelzoo.models.sites import stem_and_subject
+from voxelzoo.models.study import Study
 
 if TYPE_CHECKING:
     from voxelzoo.results import Fit
@@ -23,7 +24,6 @@ SMALL = 25_000_000
 """The groups that are as large as the data come unasked if they have no more values than this."""
 
 _LARGE = ("posterior_predictive", "prior_predictive", "log_likelihood", "observed_data", "sample_stats")
-_SUBJECT = re.compile(r"(.*)_(\d+)")
 
 
 def export(fit: Fit, n_draws: int, include: Collection[str]) -> Any:
@@ -38,19 +38,20 @@ def export(fit: Fit, n_draws: int, include: Collection[str]) -> Any:
 
 def log_ratios(fit: Fit, n_draws: int) -> torch.Tensor:
     """log p − log q at draws from the guide."""
-    return torch.cat([batch.log_ratio for batch in draws.posterior_batches(*_programs(fit), n_draws)])
+    model, guide, study = _programs(fit)
+    return torch.cat([batch.log_ratio for batch in _drawer(fit, study, n_draws).posterior(model, guide)])
 
 
 def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
-    family = family_of(fit.model)
-    leading, offer = family.group_sites(fit), [*_LARGE, *family.site_dims(fit)]
+    leading, added = _group_sites(fit), map(_stem, _added_sites(fit))
+    offer = list(dict.fromkeys([*_LARGE, *fit.family.site_dims(fit), *added]))
     for name in include - set(offer):
         raise InputError(f"Cannot include {name!r}. There are: {', '.join(offer)}.")
     n_values = n_draws * sum(
         int(np.prod(shape[:1]) * len(kept))
         for shape, kept in zip(fit.layout.shapes, fit.layout.kept, strict=True)
     )
-    if n_values <= SMALL and fit.data.subjects[0].values is not None:
+    if n_values <= SMALL and fit.data.subjects[0].values is not None and fit.guide.completion is None:
         include |= set(_LARGE)
     if not include:
         return _small_groups(fit, n_draws)
@@ -59,29 +60,27 @@ def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
         12 * n_values * len(include), f"Including {', '.join(sorted(include))}", "Take fewer draws."
     )
     model, guide, study = _programs(fit)
+    drawer = _drawer(fit, study, n_draws)
 
     def asked(sites: Sites) -> Sites:
         return {name: value for name, value in sites.items() if name in leading or _stem(name) in include}
 
-    batches = [
-        batch._replace(latent=asked(batch.latent))
-        for batch in draws.posterior_batches(model, guide, study, n_draws)
-    ]
-    observed, prior = batches[0].observed, _joined(draws.prior_batches(model, study, n_draws))
+    batches = [batch._replace(latent=asked(batch.latent)) for batch in drawer.posterior(model, guide)]
+    observed, prior = batches[0].observed, joined(drawer.prior(model))
     latent, log_ratio = (
-        _joined(batch.latent for batch in batches),
+        joined(batch.latent for batch in batches),
         torch.cat([batch.log_ratio for batch in batches]),
     )
     groups = {
-        name: family.draws(fit, {site: sites[site] for site in leading}, n_draws).assign(
+        name: _of_group(fit, {site: sites[site] for site in leading}, n_draws).assign(
             _labelled(fit, {site: sites[site] for site in latent if site not in leading})
         )
         for name, sites in (("posterior", latent), ("prior", prior))
     }
     large = {
-        "posterior_predictive": _labelled(fit, _joined(batch.predicted for batch in batches)),
+        "posterior_predictive": _labelled(fit, joined(batch.predicted for batch in batches)),
         "prior_predictive": _labelled(fit, {name: prior[name] for name in observed}),
-        "log_likelihood": _pointwise(fit, _joined(batch.log_likelihood for batch in batches), observed),
+        "log_likelihood": _pointwise(fit, joined(batch.log_likelihood for batch in batches), observed),
         "observed_data": _labelled(fit, observed, drawn=False),
         "sample_stats": xr.Dataset(
             {"log_ratio": ("draw", log_ratio.numpy())}, attrs={"pareto_k": draws.pareto_k(log_ratio)}
@@ -92,15 +91,44 @@ def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
 
 def _small_groups(fit: Fit, n_draws: int) -> dict[str, xr.Dataset]:
     """The posterior and prior of the group-level quantities, at a cost that does not grow with the data."""
-    family, blank = family_of(fit.model), fit.data.without_values()
-    study = blank.replace(subjects=blank.subjects[:1])
-    guide = fit.guide.replace(subjects=fit.guide.subjects[:1])
+    study, guide = fit.data.without_values(), fit.guide
+    if guide.completion is None:
+        study, guide = study.replace(subjects=study.subjects[:1]), guide.replace(subjects=guide.subjects[:1])
+    drawer = _drawer(fit, study, n_draws)
     return {
-        name: family.draws(
-            fit, draws.leading_sites(own.clone(), study, family.group_sites(fit), n_draws), n_draws
-        )
+        name: _of_group(fit, drawer.leading_sites(own.clone(), _group_sites(fit)), n_draws)
         for name, own in (("posterior", guide), ("prior", fit.model))
     }
+
+
+def _drawer(fit: Fit, study: Study, n_draws: int) -> Drawer:
+    return Drawer(study, n_draws, broadcast=fit.guide.completion is None)
+
+
+def _added_sites(fit: Fit) -> list[str]:
+    """The sites that the family's own guide does not have."""
+    completion = fit.guide.completion
+    return [name for name in completion.moments if name not in completion.hidden] if completion else []
+
+
+def _group_sites(fit: Fit) -> list[str]:
+    shared = (name for name in _added_sites(fit) if stem_and_subject(name)[1] is None)
+    return [*fit.family.group_sites(fit), *shared]
+
+
+def _of_group(fit: Fit, sites: Sites, n_draws: int) -> xr.Dataset:
+    own = fit.family.group_sites(fit)
+    added = {
+        name: (("draw", *_unnamed(name, value.ndim - 1)), value.numpy())
+        for name, value in sites.items()
+        if name not in own
+    }
+    drawn = fit.family.draws(fit, {name: sites[name] for name in own}, n_draws)
+    return drawn.drop_vars([f"{name}_sd" for name in added], errors="ignore").assign(added)
+
+
+def _unnamed(site: str, n_axes: int) -> tuple[str, ...]:
+    return tuple(f"{site}_dim_{axis}" for axis in range(n_axes))
 
 
 def _programs(fit: Fit) -> tuple[Any, Any, Any]:
@@ -112,13 +140,8 @@ def _programs(fit: Fit) -> tuple[Any, Any, Any]:
     return fit.model.clone(), fit.guide.clone(), study
 
 
-def _joined(batches: Iterable[Sites]) -> Sites:
-    listed = list(batches)
-    return {name: torch.cat([batch[name] for batch in listed]) for name in listed[0]}
-
-
 def _stem(site: str) -> str:
-    return found[1] if (found := _SUBJECT.fullmatch(site)) else site
+    return stem_and_subject(site)[0]
 
 
 def _by_stem(sites: Sites) -> dict[str, dict[int, np.ndarray]]:
@@ -134,7 +157,9 @@ def _labelled(fit: Fit, sites: Sites, drawn: bool = True) -> xr.Dataset:
     layout, known, variables = fit.layout, family_of(fit.model).site_dims(fit), {}
     taken = {dim for dims in known.values() for dim in dims}
     for stem, owned in _by_stem(sites).items():
-        dims, arrays = ("draw",) * drawn + known[stem], []
+        n_axes = next(iter(owned.values())).ndim - drawn
+        axes = known[stem] if len(known.get(stem, ())) == n_axes > 0 else _unnamed(stem, n_axes)
+        dims, arrays = ("draw",) * drawn + axes, []
         for j, values in owned.items():
             named: dict[str, Any] = {"location": layout.kept[j], "condition": layout.conditions}
             sizes = dict(zip(dims, values.shape, strict=True))
@@ -156,17 +181,17 @@ def _pointwise(fit: Fit, log_likelihood: Sites, observed: Sites) -> xr.Dataset:
     """A value for each subject's location or image that has data, along one axis without gaps."""
     known, seen, variables = family_of(fit.model).site_dims(fit), _by_stem(observed), {}
     for stem, owned in _by_stem(log_likelihood).items():
-        axis, arrays = f"{stem}_point", []
+        axis, arrays, along = f"{stem}_point", [], known.get(stem, ("index",))[0]
         for j, values in owned.items():
             present = np.flatnonzero(np.isfinite(seen[stem][j].reshape(values.shape[1], -1)).any(1))
-            position = fit.layout.kept[j][present] if known[stem][0] == "location" else present
+            position = fit.layout.kept[j][present] if along == "location" else present
             coords = {
                 f"{stem}_subject": (axis, [fit.layout.subjects[j]] * len(present)),
-                f"{stem}_{known[stem][0]}": (axis, position),
+                f"{stem}_{along}": (axis, position),
             }
             arrays.append(xr.DataArray(values[:, present], coords, ("draw", axis)))
-        joined = xr.concat(arrays, axis)
-        variables[stem] = joined.assign_coords({axis: range(joined.sizes[axis])})
+        points = xr.concat(arrays, axis)
+        variables[stem] = points.assign_coords({axis: range(points.sizes[axis])})
     return xr.Dataset(variables)
 
 

@@ -2,12 +2,10 @@
 
 import base64
 import io
-from importlib.resources import files
 
 import jinja2
 from matplotlib.figure import Figure
 
-from voxelzoo.fitting.family import family_of
 from voxelzoo.results import Fit
 
 _METHODS = {
@@ -23,18 +21,22 @@ _PYRO = (
 
 def render(fit: Fit) -> str:
     """The report's text."""
-    template = jinja2.Template(
-        files("voxelzoo.reports").joinpath("page.html").read_text("utf-8"), autoescape=True
-    )
-    figures = {title: _embedded(figure) for title, figure in fit.figures().items()}
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("voxelzoo.reports", ""), autoescape=True)
+    environment.filters["brief"] = _brief
     paragraph, references = methods(fit)
-    title = family_of(fit.model).title
-    return template.render(title=title, fit=fit, figures=figures, paragraph=paragraph, references=references)
+    return environment.get_template("page.html").render(
+        title=fit.family.title,
+        fit=fit,
+        figures={title: _embedded(figure) for title, figure in fit.figures().items()},
+        tables={topic: rows for topic, rows in fit.provenance.items() if _is_table(rows)},
+        paragraph=paragraph,
+        references=references,
+    )
 
 
 def methods(fit: Fit) -> tuple[str, list[str]]:
     """What was done, in a paragraph, and the works that it cites."""
-    model, references = family_of(fit.model).describe(fit)
+    model, references = fit.family.describe(fit)
     starts = f", as the best of {len(fit.attempts)} starts" * (len(fit.attempts) > 1)
     ending = "converged after" if fit.converged else "was stopped, without converging, after"
     inference = (
@@ -44,7 +46,15 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     )
     if fit.reason and fit.family.engine(fit.model):
         model += f" The user's own program changed that model. {fit.reason}"
-    return f"{model} {inference}", [*references, _PYRO]
+    return " ".join(filter(None, [fit.provenance.get("methods"), model, inference])), [*references, _PYRO]
+
+
+def _is_table(rows: object) -> bool:
+    return isinstance(rows, list) and bool(rows) and all(isinstance(row, dict) for row in rows)
+
+
+def _brief(value: object) -> object:
+    return f"{value:.3g}" if isinstance(value, float) else "" if value is None else value
 
 
 def _embedded(figure: Figure) -> str:

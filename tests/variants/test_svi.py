@@ -1,0 +1,111 @@
+"""SVI's own choices: optimisers, summed labels and minibatches."""
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from variants.declared import Means, MeansGuide
+
+import voxelzoo as vz
+from voxelzoo.fitting.engines import build
+from voxelzoo.inference.randomness import isolated
+from voxelzoo.models import FunctionalSystems, Gaussian, Parcellation, Potts
+
+SETTINGS = {"AdagradRMSProp": {"eta": 0.1}, "Adadelta": {"lr": 10.0}}
+NOT_FOR_DENSE_VECTORS = {"SparseAdam", "LBFGS", "Muon"}
+OPTIMISERS = [
+    name
+    for name in dir(pyro.optim)
+    if name not in NOT_FOR_DENSE_VECTORS
+    and (
+        name in ("ClippedAdam", "AdagradRMSProp", "DCTAdam")
+        or (
+            isinstance(kind := getattr(torch.optim, name, None), type)
+            and issubclass(kind, torch.optim.Optimizer)
+        )
+    )
+]
+
+
+@pytest.fixture(scope="module")
+def study():
+    return vz.fit(Means(), vz.Maps(np.random.default_rng(0).normal(3, 1, (2, 4, 30))), max_iter=0).data
+
+
+@pytest.mark.parametrize("name", [*OPTIMISERS, "fused"])
+def test_an_optimiser_keeps_its_training(name, study):
+    settings = {"lr": 0.02, "fused": True} if name == "fused" else SETTINGS.get(name, {"lr": 0.02})
+    guide, optimiser = MeansGuide(), getattr(pyro.optim, name.replace("fused", "Adam"))(settings)
+    with isolated(0):
+        svi = SVI(Means(), guide, optimiser, Trace_ELBO())
+        for _ in range(5):
+            svi.step(study)
+        trained = pyro.poutine.trace(guide).get_trace(study).nodes["mean"]["fn"].mean
+    assert trained.mean() > 1e-3
+    torch.testing.assert_close(guide.clone().loc, trained)
+
+
+def gradient(state, batches):
+    for batch in batches:
+        state.svi.loss_and_grads(state.svi.model, state.svi.guide, batch)
+    leaves = [slot.leaf for slot in state.optimiser.slots().values() if slot.leaf is not None]
+    return torch.cat([leaf.grad.flatten() for leaf in leaves if leaf.grad is not None]) / len(batches)
+
+
+def engine_at(fit, **options):
+    engine = build(fit.model, fit.data.replace(dtype=torch.float64), "svi", True, options, "cpu")
+    return engine, engine.adopt(fit.model, fit.guide)
+
+
+@pytest.fixture(scope="module")
+def fused():
+    model = Parcellation(3, emission=[Gaussian(), vz.models.VonMisesFisher()])
+    data = vz.simulate(model, subjects=4, locations=60, conditions=5)[0]
+    return vz.fit(model, vz.Fusion(data.datasets, weights=[1, 0.4]), restarts=1, max_iter=1)
+
+
+def test_summing_labels_out_gives_the_elbo_at_the_best_guide(fused):
+    engine, state = engine_at(fused)
+    assert -state.svi.evaluate_loss(engine.study) == pytest.approx(fused.elbo, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "sizes", [{"subject_batch": 2}, {"location_batch": 20}, {"subject_batch": 1, "location_batch": 30}]
+)
+def test_a_pass_of_minibatches_has_the_whole_gradient(fused, sizes):
+    (whole, at_once), (engine, state) = engine_at(fused), engine_at(fused, **sizes)
+    assert len(batches := list(engine.batches())) > 1
+    torch.testing.assert_close(
+        gradient(state, batches), gradient(at_once, [whole.study]), atol=1e-5, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "sizes"),
+    [
+        (Parcellation(3, Potts()), {"subject_batch": 1}),
+        (FunctionalSystems(4, f_test=1), {"subject_batch": 1, "location_batch": 20}),
+    ],
+    ids=["Potts", "systems"],
+)
+def test_minibatches_of_coupled_labels_have_no_bias(model, sizes):
+    fit = vz.fit(model, vz.simulate(model, subjects=2, locations=40, conditions=4)[0], restarts=1, max_iter=2)
+    engine, state = engine_at(fit, **sizes)
+    with isolated(0):
+        passes = [-np.mean([state.svi.evaluate_loss(batch) for batch in engine.batches()]) for _ in range(20)]
+    assert np.mean(passes) == pytest.approx(fit.elbo, abs=4 * np.std(passes) / 20**0.5 + 1e-3 * abs(fit.elbo))
+
+
+def test_minibatches_fit_systems():
+    model = FunctionalSystems(5, f_test=1)
+    data = vz.simulate(model, subjects=2, locations=60, conditions=5)[0]
+    fit = vz.fit(model, data, "svi", subject_batch=1, location_batch=30, max_iter=25, tol=0, moves=False)
+    start, best = fit.trace["elbo"][0], vz.fit(model, data, start=fit, moves=False).elbo
+    assert fit.elbo - start > 0.5 * (best - start)
+
+
+def test_locations_that_affect_each_other_are_not_cut_up():
+    model = Parcellation(3, Potts())
+    with pytest.raises(vz.InputError, match="independent"):
+        vz.fit(model, vz.simulate(model, subjects=2, locations=40)[0], "svi", location_batch=10)
