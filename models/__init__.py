@@ -1,48 +1,24 @@
-"""The zoo: Pyro programs, and the parts that they are put together from."""
+"""The zoo: Pyro programs, and the parts that they are put together from.
 
-from voxelzoo.models.parameters import Latent, Parameter
-from voxelzoo.models.parcellation.arrangements import Arrangement, Atlas, Independent, Symmetric
-from voxelzoo.models.parcellation.directions import VonMisesFisher
-from voxelzoo.models.parcellation.emissions import Emission, Multinomial
-from voxelzoo.models.parcellation.gaussians import Gaussian, GaussianExponential, GaussianGamma
-from voxelzoo.models.parcellation.model import Parcellation
-from voxelzoo.models.parcellation.potts import ConvolutionalRBM, Potts
-from voxelzoo.models.parcellation.rbm import RBM
-from voxelzoo.models.parts import Part
-from voxelzoo.models.program import Model
-from voxelzoo.models.systems.model import FunctionalSystems
-from voxelzoo.models.systems.signal import EstimatedHRF, FixedDesign, ObservedActivations, SignalLayer
-from voxelzoo.models.tfa.model import TFA
-from voxelzoo.models.tfa.prior import SourcePrior
-from voxelzoo.models.tfa.shapes import Blob, Ellipsoid, Shape
+`zoo.py` lists them. They are imported on first use, so that reading files' headers does not wait for torch.
+"""
 
-__all__ = [
-    "RBM",
-    "TFA",
-    "Arrangement",
-    "Atlas",
-    "Blob",
-    "ConvolutionalRBM",
-    "Ellipsoid",
-    "Emission",
-    "EstimatedHRF",
-    "FixedDesign",
-    "FunctionalSystems",
-    "Gaussian",
-    "GaussianExponential",
-    "GaussianGamma",
-    "Independent",
-    "Latent",
-    "Model",
-    "Multinomial",
-    "ObservedActivations",
-    "Parameter",
-    "Parcellation",
-    "Part",
-    "Potts",
-    "Shape",
-    "SignalLayer",
-    "SourcePrior",
-    "Symmetric",
-    "VonMisesFisher",
-]
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from voxelzoo.models.zoo import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if not name.startswith("_") and name.islower() and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        zoo = import_module(f"{__name__}.zoo") if name[0].isupper() or name == "__all__" else None
+        if zoo is None or not hasattr(zoo, name):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals().update({own: getattr(zoo, own) for own in [*zoo.__all__, "__all__"]})
+        return getattr(zoo, name)
+
+    def __dir__() -> list[str]:
+        return sorted(__getattr__("__all__"))

@@ -1,16 +1,20 @@
 """Records: the plain objects that hold data and settings, and that a saved fit is made of."""
 
+from __future__ import annotations
+
 import copy
 import dataclasses
 from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar, Self, dataclass_transform
-
-import torch
-from torch import Tensor
+from functools import cache, partial
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import Lazy
+
+if TYPE_CHECKING:  # grids and spaces are records too, and are read without torch
+    import torch
+    from torch import Tensor
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
@@ -21,7 +25,7 @@ class Record:
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
-    kinds: ClassVar[dict[str, type["Record"]]] = {}
+    kinds: ClassVar[dict[str, type[Record]]] = {}
     """Every subclass by `kind()`. A saved fit can name these classes and no others."""
 
     def __init_subclass__(cls) -> None:
@@ -69,7 +73,7 @@ class Record:
 
     def on(self, device: str) -> Self:
         """A copy with every tensor on `device`."""
-        return self.map(partial(Tensor.to, device=device))
+        return self.map(methodcaller("to", device=device))
 
     def __repr__(self) -> str:
         """The call that would make the record, without the fields that have their defaults."""
@@ -85,8 +89,15 @@ def built_in(kind: type) -> bool:
     return kind.__module__.startswith("voxelzoo.")
 
 
+@cache
+def _tensor_class() -> type[Tensor]:
+    from torch import Tensor
+
+    return Tensor
+
+
 def _map(function: Callable[[Tensor], Tensor], value: Any) -> Any:
-    if isinstance(value, Tensor):
+    if isinstance(value, _tensor_class()):
         return function(value)
     if isinstance(value, Record):
         return value.map(function)

@@ -66,4 +66,6 @@ def test_the_zoo_lists_models_that_take_one_line_to_declare(capsys):
     printed = capsys.readouterr().out
     for declaration in (declaration for variants in ZOO.values() for declaration in variants):
         assert declaration in printed
-        assert isinstance(eval(declaration, dict(vars(vz.models))), vz.models.Model)
+        assert isinstance(
+            eval(declaration, {name: getattr(vz.models, name) for name in dir(vz.models)}), vz.models.Model
+        )

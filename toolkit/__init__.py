@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from voxelzoo.models.checks import ConvergenceWarning, InputError, InputWarning, NumericalError
     from voxelzoo.parcellation.atlas import read_atlas
     from voxelzoo.reading.readers import read_images, read_maps, read_runs
+    from voxelzoo.resampling.run import resample
     from voxelzoo.results import Fit, load
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "read_maps",
     "read_runs",
     "register",
+    "resample",
     "simulate",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "fitting.family": ("Family", "register"),
     "models.checks": ("ConvergenceWarning", "InputError", "InputWarning", "NumericalError"),
     "parcellation.atlas": ("read_atlas",),
+    "resampling.run": ("resample",),
     "results": ("Fit", "load"),
     "fitting.simulation": ("simulate",),
 }

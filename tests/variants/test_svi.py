@@ -12,7 +12,7 @@ from voxelzoo.fitting.engines import build
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models import FunctionalSystems, Gaussian, Parcellation, Potts
 
-SETTINGS = {"AdagradRMSProp": {"eta": 0.1}, "Adadelta": {"lr": 10.0}}
+SETTINGS = {"AdagradRMSProp": {"eta": 0.1}, "Adafactor": {"lr": 0.5}, "Adadelta": {"lr": 10.0}}
 NOT_FOR_DENSE_VECTORS = {"SparseAdam", "LBFGS", "Muon"}
 OPTIMISERS = [
     name
@@ -53,8 +53,8 @@ def gradient(state, batches):
     return torch.cat([leaf.grad.flatten() for leaf in leaves if leaf.grad is not None]) / len(batches)
 
 
-def engine_at(fit, **options):
-    engine = build(fit.model, fit.data.replace(dtype=torch.float64), "svi", True, options, "cpu")
+def engine_at(fit, dtype=torch.float64, **options):
+    engine = build(fit.model, fit.data.replace(dtype=dtype), "svi", True, options, "cpu")
     return engine, engine.adopt(fit.model, fit.guide)
 
 
@@ -75,7 +75,8 @@ def test_summing_labels_out_gives_the_elbo_at_the_best_guide(fused):
 )
 def test_a_pass_of_minibatches_has_the_whole_gradient(fused, sizes):
     (whole, at_once), (engine, state) = engine_at(fused), engine_at(fused, **sizes)
-    assert len(batches := list(engine.batches())) > 1
+    batches = list(engine.batches())
+    assert len(batches) > 1
     torch.testing.assert_close(
         gradient(state, batches), gradient(at_once, [whole.study]), atol=1e-5, rtol=1e-5
     )
@@ -91,7 +92,7 @@ def test_a_pass_of_minibatches_has_the_whole_gradient(fused, sizes):
 )
 def test_minibatches_of_coupled_labels_have_no_bias(model, sizes):
     fit = vz.fit(model, vz.simulate(model, subjects=2, locations=40, conditions=4)[0], restarts=1, max_iter=2)
-    engine, state = engine_at(fit, **sizes)
+    engine, state = engine_at(fit, fit.data.dtype, **sizes)
     with isolated(0):
         passes = [-np.mean([state.svi.evaluate_loss(batch) for batch in engine.batches()]) for _ in range(20)]
     assert np.mean(passes) == pytest.approx(fit.elbo, abs=4 * np.std(passes) / 20**0.5 + 1e-3 * abs(fit.elbo))

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from voxelzoo import __version__
 from voxelzoo.cli import common, compare, demo, listing, parcellate, systems, tfa
+from voxelzoo.files.stages import timed
 
 _FAMILIES = (parcellate, systems, tfa)
 
@@ -35,18 +36,20 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Gives 0 on success, 2 for bad input, and 1 for any other failure that is explained."""
     arguments = parser().parse_args(argv)
-    from voxelzoo.models.checks import InputError, NumericalError
-
     try:
-        with warnings.catch_warnings():
+        with timed(show=not getattr(arguments, "quiet", True)), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
-    except (InputError, NumericalError, OSError, MemoryError) as error:
-        print(f"voxelzoo: error: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("voxelzoo: interrupted; --resume carries on from the last checkpoint", file=sys.stderr)
         return 130
+    except Exception as error:
+        from voxelzoo.models.checks import InputError, NumericalError
+
+        if not isinstance(error, InputError | NumericalError | OSError | MemoryError):
+            raise
+        print(f"voxelzoo: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
     return 0
 
 

@@ -22,6 +22,8 @@ ZOO = {
     "Functional systems, of BOLD runs or activation maps": {
         "FunctionalSystems()": "systems that subjects share, with no alignment",
         "FunctionalSystems(cocluster=True)": "conditions fall into categories too",
+        "FunctionalSystems(prior=PitmanYor())": "more small systems are expected",
+        "FunctionalSystems(prior=FiniteDirichlet())": "a finite number of systems, all alike a priori",
         "FunctionalSystems(guide='mean-field')": "the paper's own guide",
         "FunctionalSystems(signal=FixedDesign())": "the canonical HRF, not an estimated one",
         "FunctionalSystems(signal=ObservedActivations())": "the data are binary activations",

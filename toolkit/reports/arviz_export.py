@@ -16,6 +16,7 @@ from voxelzoo.inference.draws import Drawer, Sites, joined
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.sites import stem_and_subject
 from voxelzoo.models.study import Study
+from voxelzoo.reports.arviz_import import import_arviz
 
 if TYPE_CHECKING:
     from voxelzoo.results import Fit
@@ -28,8 +29,7 @@ _LARGE = ("posterior_predictive", "prior_predictive", "log_likelihood", "observe
 
 def export(fit: Fit, n_draws: int, include: Collection[str]) -> Any:
     """ArviZ's own container, for the version that is installed."""
-    import arviz
-
+    arviz = import_arviz()
     groups = {name: _with_chain(group) for name, group in _groups(fit, n_draws, set(include)).items()}
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -7,6 +7,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from voxelzoo.results import Fit
+from voxelzoo.results.intervals import describe_resampling
 
 _METHODS = {
     "closed-form": "variational inference with hand-derived updates",
@@ -46,7 +47,9 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     )
     if fit.reason and fit.family.engine(fit.model):
         model += f" The user's own program changed that model. {fit.reason}"
-    return " ".join(filter(None, [fit.provenance.get("methods"), model, inference])), [*references, _PYRO]
+    return " ".join(
+        filter(None, [fit.provenance.get("methods"), model, inference + describe_resampling(fit)])
+    ), [*references, _PYRO]
 
 
 def _is_table(rows: object) -> bool:

@@ -1,0 +1,70 @@
+"""The names that `voxelzoo.models` exports."""
+
+from voxelzoo.models.parameters import Latent, Parameter
+from voxelzoo.models.parcellation.arrangements import Arrangement, Atlas, Independent, Symmetric
+from voxelzoo.models.parcellation.directions import VonMisesFisher
+from voxelzoo.models.parcellation.emissions import Emission, Multinomial
+from voxelzoo.models.parcellation.gaussians import Gaussian, GaussianExponential, GaussianGamma
+from voxelzoo.models.parcellation.model import Parcellation
+from voxelzoo.models.parcellation.potts import ConvolutionalRBM, Potts
+from voxelzoo.models.parcellation.rbm import RBM
+from voxelzoo.models.parts import Part
+from voxelzoo.models.program import Model
+from voxelzoo.models.systems.model import FunctionalSystems
+from voxelzoo.models.systems.priors import (
+    DirichletProcess,
+    FiniteDirichlet,
+    PitmanYor,
+    StickBreaking,
+    SystemPrior,
+)
+from voxelzoo.models.systems.responses import Binary, Responses
+from voxelzoo.models.systems.signal import (
+    EstimatedHRF,
+    FixedDesign,
+    ObservedActivations,
+    RegressionLayer,
+    SignalLayer,
+)
+from voxelzoo.models.tfa.model import TFA
+from voxelzoo.models.tfa.prior import SourcePrior
+from voxelzoo.models.tfa.shapes import Blob, Ellipsoid, Shape
+
+__all__ = [
+    "RBM",
+    "TFA",
+    "Arrangement",
+    "Atlas",
+    "Binary",
+    "Blob",
+    "ConvolutionalRBM",
+    "DirichletProcess",
+    "Ellipsoid",
+    "Emission",
+    "EstimatedHRF",
+    "FiniteDirichlet",
+    "FixedDesign",
+    "FunctionalSystems",
+    "Gaussian",
+    "GaussianExponential",
+    "GaussianGamma",
+    "Independent",
+    "Latent",
+    "Model",
+    "Multinomial",
+    "ObservedActivations",
+    "Parameter",
+    "Parcellation",
+    "Part",
+    "PitmanYor",
+    "Potts",
+    "RegressionLayer",
+    "Responses",
+    "Shape",
+    "SignalLayer",
+    "SourcePrior",
+    "StickBreaking",
+    "Symmetric",
+    "SystemPrior",
+    "VonMisesFisher",
+]
