@@ -30,6 +30,7 @@ def without_region(runs: Runs, region: Any) -> Runs:
     regions = for_each(region, len(runs.subjects), "regions", "subjects")
     inside = list(map(_inside, runs.subjects, runs.spaces, regions))
     rest = copy.copy(runs)
+    rest.provenance = runs.provenance | {"excluded": True}
     rest.spaces = [
         space.replace(index=space.index[~own]) for space, own in zip(runs.spaces, inside, strict=True)
     ]
@@ -70,7 +71,13 @@ def halves(data: Runs | Maps) -> tuple[Runs | Maps, Runs | Maps]:
         partitions = list(dict.fromkeys(data.partition.tolist()))
         if len(partitions) < 2:
             raise InputError("Holding maps out needs at least 2 partitions (--partition).")
-        return data.select(partitions=partitions[::2]), data.select(partitions=partitions[1::2])
+        even, odd = (data.select(partitions=partitions[parity::2]) for parity in (0, 1))
+        for j in np.flatnonzero(~(even.present.any(1) & odd.present.any(1))):
+            raise InputError(
+                f"Holding maps out needs some of partitions {', '.join(partitions[::2])} and some of "
+                f"{', '.join(partitions[1::2])}, which subject {data.subjects[j]} lacks."
+            )
+        return even, odd
     first, second = copy.copy(data), copy.copy(data)
     first.runs, second.runs = ([_alternate(own, parity) for own in data.runs] for parity in (0, 1))
     for label in (label for label, own in zip(data.subjects, second.runs, strict=True) if not own):

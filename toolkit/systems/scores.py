@@ -1,21 +1,20 @@
-"""The scores of Lashkari et al. (2012): how well profiles repeat, and how well they tell categories apart."""
+"""How well profiles repeat: between two sets, between subjects, and between fits (Lashkari et al., 2012)."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from itertools import combinations
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
-from sklearn.model_selection import StratifiedKFold, cross_val_score
-from sklearn.svm import SVC
 
 from voxelzoo.data import Maps, Runs
 from voxelzoo.fitting import run
 from voxelzoo.models.checks import InputError, require_choice, require_count
 from voxelzoo.results import Fit
-from voxelzoo.systems.regions import of_subjects
+from voxelzoo.systems.chance import Sets, p_values, unit_rows
+from voxelzoo.systems.classifying import classification_score
+from voxelzoo.systems.profile_tables import aligned, category_codes, category_of, profile_table  # noqa: F401
+from voxelzoo.systems.regions import fitted_part, of_subjects
 from voxelzoo.systems.summaries import profiles
 
 
@@ -28,83 +27,87 @@ class Consistency(NamedTuple):
 
 
 def consistency(
-    first: Any, second: Any, *, unmatched: str = "ignore", permutations: int = 1000, seed: int = 0
+    first: Any,
+    second: Any,
+    *,
+    unmatched: str = "ignore",
+    categories: Any = None,
+    permutations: int = 1000,
+    seed: int = 0,
 ) -> Consistency:
     """Match two sets of profiles one to one, so that the sum of their correlations is highest.
+
+    The p-value is the chance that unrelated sets match as well. It needs sets from separate data.
 
     Args:
         first: A fit, or a table of profiles (system, condition).
         second: Another, of the same conditions.
         unmatched: "ignore" the systems that are left over, or count each as "zero", as the paper does.
-        permutations: How often the entries of every profile are shuffled for the p-value.
-        seed: Fixes the shuffles.
+        categories: Each condition's category, in order or by name. One that is not named is alone in its own.
+            By default the profiles show which conditions go together, which makes the test more cautious.
+        permutations: How many unrelated sets of each kind are drawn for the p-value.
+        seed: Fixes the draws.
     """
     require_choice("unmatched", unmatched, ("ignore", "zero"))
     require_count("permutations", permutations, minimum=0)
-    first, shuffled = profile_table(first), partial(np.random.default_rng(seed).permuted, axis=1)
-    second = _aligned(profile_table(second), first)
-    one, other = unit_rows(first.to_numpy()), unit_rows(second.to_numpy())
-    rows, columns, correlation = _matched(one, other)
-    null = [_matched(shuffled(one), shuffled(other))[2].sum() for _ in range(permutations)]
+    first = profile_table(first)
+    second = aligned(profile_table(second), first)
+    sets = [unit_rows(first.to_numpy()), unit_rows(second.to_numpy())]
+    rows, columns, correlation = _matched(*sets)
+    total, codes = correlation.sum(keepdims=True), category_codes(first, categories)
+    (p_value,) = p_values(total, lambda drawn: _matched(*drawn)[2].sum(), sets, codes, permutations, seed)
     pairs = pd.DataFrame(
         {"first": first.index[rows], "second": second.index[columns], "correlation": correlation}
     )
     count = len(pairs) if unmatched == "ignore" else max(len(first), len(second))
-    return Consistency(float(correlation.sum() / count), _p_value(correlation.sum(), null), pairs)
+    return Consistency(float(correlation.sum() / count), float(p_value), pairs)
 
 
 def subject_consistency(
-    fit: Fit, data: Runs | Maps, *, permutations: int = 1000, seed: int = 0
+    fit: Fit, data: Runs | Maps, *, categories: Any = None, permutations: int = 1000, seed: int = 0
 ) -> pd.DataFrame:
-    """Each system's mean correlation with its match in a fit of each subject alone, and a p-value.
+    """How each system recurs in fits of each subject alone. The options are those of `consistency`.
 
-    A subject with no match counts as 0. The null distribution is that of any system's score when the entries
-    of every profile are shuffled.
+    Returns:
+        For each system, the paper's `consistency`: its mean correlation with its match in each subject, or 0
+        where it has none. The group has seen every subject, so that is high in noise too. `replication`
+        starts from the one subject's profile that is most like the system, and is its mean correlation with
+        the closest in each other subject. The `p_value` is the chance that any profile of unrelated subjects
+        replicates as well, so it needs no correction for the number of systems.
     """
     require_count("permutations", permutations, minimum=0)
-    table, shuffled = profiles(fit), partial(np.random.default_rng(seed).permuted, axis=1)
-    alone = (_refit(fit, of_subjects(data, [label])) for label in fit.layout.subjects)
-    group, singles = (
-        unit_rows(table.to_numpy()),
-        [unit_rows(_aligned(profiles(own), table).to_numpy()) for own in alone],
-    )
-
-    def scores(group: np.ndarray, subjects: Sequence[np.ndarray]) -> np.ndarray:
-        total = np.zeros(len(group))
-        for rows, _, correlation in (_matched(group, own) for own in subjects):
-            total[rows] += correlation
-        return total / len(subjects)
-
-    score = scores(group, singles)
-    null = [scores(shuffled(group), list(map(shuffled, singles))) for _ in range(permutations)]
-    return pd.DataFrame(
-        {"consistency": score, "p_value": [_p_value(own, null) for own in score]}, table.index
-    )
+    table, data = profiles(fit), fitted_part(fit, data)
+    codes = category_codes(table, categories)
+    singles = [profiles(_refit(fit, of_subjects(data, [label]))) for label in data.subjects]
+    return recurrence(table, singles, codes, permutations, seed)
 
 
-def classification_score(profiles: Any, categories: Any, folds: int = 8) -> float:
-    """The mean accuracy of cross-validated linear SVMs, over all pairs of categories.
-
-    Args:
-        profiles: A fit, or a table (system, condition). Each condition is described by its column.
-        categories: Each condition's category, in order or by name. One that is not named is left out.
-        folds: The most folds. A pair with a smaller category has as many as that has conditions.
-    """
-    require_count("folds", folds, minimum=2)
-    table = profile_table(profiles)
-    category = category_of(table, categories).dropna()
-    sizes, features = category.value_counts(), table.T.loc[category.index].to_numpy()
-    if len(sizes) < 2 or sizes.min() < 2:
-        raise InputError(
-            f"Classifying needs 2 or more categories of 2 or more conditions, got {sizes.to_dict()}."
+def recurrence(
+    group: pd.DataFrame,
+    singles: Sequence[pd.DataFrame],
+    categories: np.ndarray | None,
+    n_draws: int,
+    seed: int,
+) -> pd.DataFrame:
+    """The table of `subject_consistency`, from the group's profiles and those of each subject alone."""
+    ours, sets = unit_rows(group.to_numpy()), [unit_rows(aligned(own, group).to_numpy()) for own in singles]
+    total = np.zeros(len(ours))
+    for rows, _, correlation in (_matched(ours, own) for own in sets):
+        total[rows] += correlation
+    replication = p_value = np.full(len(ours), np.nan)
+    if len(sets) > 1:
+        likeness = ours @ np.vstack(sets).T
+        nearest = likeness.argmax(1)
+        # A system that no subject has must not borrow the replication of whichever profile is nearest.
+        closest = _closest(likeness, sets)
+        replication = np.minimum(
+            _replication(sets)[nearest], (closest.sum(1) - closest.max(1)) / (len(sets) - 1)
         )
-    features = features / (features.std(0).mean() or 1)  # so that the profiles' units do not matter
-    accuracies = []
-    for pair in map(list, combinations(sizes.index, 2)):
-        chosen, splits = category.isin(pair).to_numpy(), StratifiedKFold(min(folds, sizes.loc[pair].min()))
-        target = (category == pair[0]).to_numpy()[chosen]
-        accuracies.append(cross_val_score(SVC(kernel="linear"), features[chosen], target, cv=splits).mean())
-    return float(np.mean(accuracies))
+        p_value = p_values(
+            replication, lambda drawn: _replication(drawn).max(), sets, categories, n_draws, seed
+        )
+    columns = {"consistency": total / len(sets), "p_value": p_value, "replication": replication}
+    return pd.DataFrame(columns, group.index)
 
 
 def sensitivity(
@@ -119,13 +122,14 @@ def sensitivity(
     """Fit again with each of these values in turn, and give a row for each fit.
 
     A row has the number of systems, the ELBO, the consistency with `fit` (unmatched systems count as 0) with
-    its p-value, and, given `categories`, the classification score.
+    its p-value, and, given `categories`, the classification score. The fits share their data, so the p-value
+    speaks only of the method's stability.
     """
     reference, rows = profiles(fit), []
     for name, values in {"alpha": alpha, "gamma": gamma, "seed": seed}.items():
         for value in np.atleast_1d(values).tolist():
             other = _refit(fit, data, **{name: value})
-            score, p_value, _ = consistency(reference, other, unmatched="zero")
+            score, p_value, _ = consistency(reference, other, unmatched="zero", categories=categories)
             row = {"alpha": other.model.alpha, "gamma": other.model.gamma, "seed": other.settings.seed}
             row |= {
                 "systems": len(profiles(other)),
@@ -143,47 +147,9 @@ def sensitivity(
     return pd.DataFrame(rows)
 
 
-def profile_table(given: Any) -> pd.DataFrame:
-    """The profiles (system, condition) of a fit, table or array."""
-    table = (
-        profiles(given) if isinstance(given, Fit) else given.to_pandas() if hasattr(given, "dims") else given
-    )
-    if np.ndim(table) != 2 or not np.size(table) or not np.isfinite(np.asarray(table, float)).all():
-        raise InputError(f"Profiles must be finite, and systems by conditions; got shape {np.shape(table)}.")
-    return pd.DataFrame(table).astype(float)
-
-
-def category_of(table: pd.DataFrame, categories: Any) -> pd.Series:
-    """The category of each of the table's conditions, from a sequence or from a mapping by name."""
-    if isinstance(categories, Mapping | pd.Series):
-        for name in pd.Series(categories).index.difference(table.columns):
-            raise InputError(
-                f"There is no condition {name!r}. There are: {', '.join(map(str, table.columns))}."
-            )
-        return pd.Series(categories).reindex(table.columns)
-    if np.shape(categories) != table.columns.shape:
-        raise InputError(f"Got {np.size(categories)} categories for {len(table.columns)} conditions.")
-    return pd.Series(np.asarray(categories), table.columns)
-
-
-def unit_rows(values: np.ndarray) -> np.ndarray:
-    """Rows centred and scaled, so that their products are correlations. A constant row becomes 0."""
-    centred = values - values.mean(1, keepdims=True)
-    length = np.linalg.norm(centred, axis=1, keepdims=True)
-    return centred / np.where(length > 1e-12 * np.linalg.norm(values, axis=1, keepdims=True), length, np.inf)
-
-
 def _refit(fit: Fit, data: Runs | Maps, seed: int | None = None, **changes: float) -> Fit:
     settings: dict[str, Any] = fit.settings.contents() | ({} if seed is None else {"seed": seed})
     return run.fit(fit.model.replace(**changes), data, fit.method, **settings, **fit.options)
-
-
-def _aligned(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
-    """The table with the other's order of conditions. Those of an array are taken to be in that order."""
-    unnamed = isinstance(table.columns, pd.RangeIndex) or isinstance(like.columns, pd.RangeIndex)
-    if table.shape[1] != like.shape[1] or not (unnamed or set(table.columns) == set(like.columns)):
-        raise InputError(f"The profiles' conditions differ: {list(like.columns)} and {list(table.columns)}.")
-    return table if unnamed else table[like.columns]
 
 
 def _matched(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -192,5 +158,12 @@ def _matched(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
     return rows, columns, correlation[rows, columns]
 
 
-def _p_value(score: float, null: Sequence) -> float:
-    return float((1 + np.sum(np.array(null) >= score - 1e-12)) / (1 + np.size(null)))
+def _replication(sets: Sets) -> np.ndarray:
+    """Each profile's mean correlation with the closest one in each other set."""
+    pooled = np.vstack(sets)
+    return (_closest(pooled @ pooled.T, sets).sum(1) - (pooled**2).sum(1)) / (len(sets) - 1)
+
+
+def _closest(correlation: np.ndarray, sets: Sets) -> np.ndarray:
+    """The highest of each row's correlations with each set. (row, set)"""
+    return np.maximum.reduceat(correlation, np.cumsum([0, *map(len, sets[:-1])]), axis=1)
