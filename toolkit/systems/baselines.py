@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,6 @@ from voxelzoo.data import Maps, Runs
 from voxelzoo.fitting.family import family_of
 from voxelzoo.models import FixedDesign, FunctionalSystems
 from voxelzoo.models.checks import InputError, InputWarning, require_positive
-from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
 from voxelzoo.systems.glm import GLM
@@ -19,7 +19,7 @@ from voxelzoo.systems.profile_tables import category_of
 from voxelzoo.systems.regions import fitted_part
 from voxelzoo.systems.sources import source_of
 from voxelzoo.systems.summaries import profiles
-from voxelzoo.systems.survey import about_subject, left_out_note, select
+from voxelzoo.systems.survey import FTest, about_subject, left_out_note, select
 
 
 def glm_profiles(data: Runs | Maps, model: FunctionalSystems | None = None) -> pd.DataFrame:
@@ -31,14 +31,12 @@ def glm_profiles(data: Runs | Maps, model: FunctionalSystems | None = None) -> p
     model, tables = completed(model, data), {}
     for label, locations, glm in subject_glms(model, data):
         with about_subject(label):
-            kept = select(glm, model.f_test or 1)[1]
+            kept = select(glm, FTest.of(model))[1]
         if kept.any():
             effect = np.where(glm.occurs, glm.effect.T[kept], np.nan)
             tables[label] = pd.DataFrame(effect, locations[kept], pd.Index(data.conditions, name="condition"))
     if silent := [label for label in data.subjects if label not in tables]:
-        warnings.warn(
-            left_out_note(silent, len(data.subjects), model.f_test or 1), InputWarning, stacklevel=2
-        )
+        warnings.warn(left_out_note(silent, len(data.subjects), FTest.of(model)), InputWarning, stacklevel=2)
     return pd.concat(tables, names=["subject", "location"])
 
 
@@ -88,7 +86,7 @@ def contrast_overlap(
 
 def subject_glms(model: FunctionalSystems, data: Runs | Maps) -> Iterator[tuple[str, np.ndarray, GLM]]:
     """Each subject's label, its usable locations, and the GLM there."""
-    layer = model.signal if isinstance(model.signal, RegressionLayer) else FixedDesign()
+    layer: Any = model.signal if model.signal and model.signal.regresses else FixedDesign()
     source, items, _ = source_of(layer, data, data.conditions)
     for label, item in zip(data.subjects, items, strict=True):
         with about_subject(label):

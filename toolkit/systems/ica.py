@@ -15,7 +15,7 @@ from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import ConvergenceWarning, InputError, require_count
 from voxelzoo.systems.baselines import subject_glms
 from voxelzoo.systems.prepare import completed
-from voxelzoo.systems.survey import about_subject, left_out_note, select
+from voxelzoo.systems.survey import FTest, about_subject, left_out_note, select
 
 _MAX_ITER, _TOLERANCE = 1000, 1e-6
 
@@ -84,10 +84,10 @@ def _effects(model: FunctionalSystems, data: Runs | Maps) -> tuple[np.ndarray, n
     found, kept = [], []
     for space, (label, locations, glm) in zip(data.spaces, subject_glms(model, data), strict=True):
         with about_subject(label):
-            kept.append(space.index[locations[select(glm, model.f_test or 1)[1]]])
+            kept.append(space.index[locations[select(glm, FTest.of(model))[1]]])
         found.append((space.index[locations], (glm.effect / np.sqrt(glm.noise_variance)).astype(np.float32)))
     if not len(places := np.unique(np.concatenate(kept))):
-        raise InputError(left_out_note(data.subjects, len(data.subjects), model.f_test or 1))
+        raise InputError(left_out_note(data.subjects, len(data.subjects), FTest.of(model)))
     effects = np.zeros((len(found), len(data.conditions), len(places)))
     for own, (index, effect) in zip(effects, found, strict=True):
         _, there, here = np.intersect1d(places, index, return_indices=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,17 @@ from voxelzoo.models.systems.data import (
     SubjectSeries,
     SystemsStudy,
 )
-from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.results import Fit
 from voxelzoo.results.layout import Layout
 from voxelzoo.systems.sources import Piece, Source, source_of
-from voxelzoo.systems.survey import Survey, is_binary, left_out_note, survey_activations, survey_responses
+from voxelzoo.systems.survey import (
+    FTest,
+    Survey,
+    is_binary,
+    left_out_note,
+    survey_activations,
+    survey_responses,
+)
 
 F_TEST = 1e-6
 """The paper's threshold for time series."""
@@ -51,17 +58,15 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
     people: Sequence[int] = range(len(data.subjects))
     subjects: Sequence
     blanks: Sequence
-    if isinstance(model.signal, RegressionLayer):
-        source, items, bare = source_of(model.signal, data, conditions)
-        people, surveys, notes = _responsive(source, model.f_test or 1, data, items)
+    layer: Any = model.signal
+    if layer.regresses:
+        source, items, bare = source_of(layer, data, conditions)
+        people, surveys, notes = _responsive(source, FTest.of(model), data, items)
         subjects = Lazy.map(partial(_measured, source), surveys, chosen(items, people))
         blanks = Lazy.map(partial(_blank, source), surveys, chosen(bare, people))
     else:
         assert isinstance(data, Maps)
-        rows = _row_of_each(conditions, data)
-        surveys = workers().map(survey_activations, data.subjects, data.raw)
-        subjects = Lazy.map(partial(_activations, rows), surveys, data.raw)
-        blanks = [SubjectActivations(None, len(own.kept)) for own in surveys]
+        surveys, subjects, blanks = _as_they_are(data, conditions, layer.observes_activations)
     layout = SystemsLayout(
         [data.subjects[j] for j in people],
         conditions,
@@ -79,12 +84,12 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
 def completed(model: FunctionalSystems, data: Runs | Maps) -> FunctionalSystems:
     """The model with the signal layer and the F-test that suit the data, where it leaves them open."""
     signal = model.signal or _signal_for(data)
-    takes = {EstimatedHRF: Runs, FixedDesign: Runs | Maps, ObservedActivations: Maps}
-    if not any(isinstance(signal, layer) and isinstance(data, kind) for layer, kind in takes.items()):
-        suited = " or ".join(f"{layer.__name__}()" for layer, kind in takes.items() if isinstance(data, kind))
+    if (kind := "runs" if isinstance(data, Runs) else "maps") not in signal.takes:
+        zoo = (EstimatedHRF, FixedDesign, ObservedActivations)
+        suited = " or ".join(f"{layer.__name__}()" for layer in zoo if kind in layer.takes)
         raise InputError(f"{type(data).__name__} take signal={suited}, got {type(signal).__name__}.")
-    if isinstance(signal, ObservedActivations) and model.f_test not in (None, 1):
-        raise InputError("Observed activations have no F-test. Leave out f_test (--f-test).")
+    if not signal.regresses and model.f_test not in (None, 1):
+        raise InputError(f"{type(signal).__name__} has no F-test. Leave out f_test (--f-test).")
     return model.replace(signal=signal, f_test=model.f_test or (F_TEST if isinstance(data, Runs) else 1.0))
 
 
@@ -121,7 +126,7 @@ def _signal_for(data: Runs | Maps) -> EstimatedHRF | FixedDesign | ObservedActiv
 
 
 def _responsive(
-    source: Source, f_test: float, data: Runs | Maps, items: Sequence
+    source: Source, f_test: FTest, data: Runs | Maps, items: Sequence
 ) -> tuple[list[int], list[Survey], list[str]]:
     """The subjects in whom some location is kept, their surveys, and a note that names the others."""
     sizes = [space.n_locations for space in data.spaces]
@@ -153,8 +158,25 @@ def _row_of_each(conditions: list[str], data: Maps) -> np.ndarray:
     return data.matrix.argmax(0)[[data.conditions.index(name) for name in conditions]]
 
 
-def _activations(rows: np.ndarray, survey: Survey, values: np.ndarray) -> SubjectActivations:
-    return SubjectActivations(torch.from_numpy(values[np.ix_(rows, survey.kept)]), len(survey.kept))
+def _as_they_are(
+    data: Maps, conditions: list[str], observed: bool
+) -> tuple[list[Survey], Sequence, Sequence]:
+    """The surveys, subjects and blanks for a layer that takes maps with no regression."""
+    in_order = observed or (_one_map_each(data) and len(data.conditions) == len(conditions))
+    order = _row_of_each(conditions, data) if in_order else np.arange(len(data.matrix))
+    rows = [order if observed else order[has[order]] for has in data.present]
+    matrices = [data.matrix[own] @ np.equal.outer(data.conditions, conditions) for own in rows]
+    values = Lazy.map(getitem, data.raw, rows)
+    surveys = workers().map(partial(survey_activations, observed), data.subjects, matrices, values)
+    blanks = [
+        SubjectActivations(None, len(own.kept), None if observed else torch.from_numpy(matrix).double())
+        for own, matrix in zip(surveys, matrices, strict=True)
+    ]
+    return surveys, Lazy.map(_filled, blanks, surveys, values), blanks
+
+
+def _filled(blank: SubjectActivations, survey: Survey, values: np.ndarray) -> SubjectActivations:
+    return blank.replace(values=torch.from_numpy(values.take(survey.kept, 1)))
 
 
 def _notes(layout: SystemsLayout, surveys: Sequence[Survey]) -> list[str]:

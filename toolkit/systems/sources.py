@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse, stats
 
 from voxelzoo.data import Maps, Run, Runs
-from voxelzoo.models import EstimatedHRF, FixedDesign
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.systems import design
@@ -74,7 +73,7 @@ def source_of(
     if isinstance(data, Maps):
         matrix = np.zeros((len(data.matrix), len(conditions)))
         matrix[:, [conditions.index(name) for name in data.conditions]] = data.matrix
-        source = MapSource(matrix, data.partition, layer.noise_modes if isinstance(layer, FixedDesign) else 0)
+        source = MapSource(matrix, data.partition, getattr(layer, "noise_modes", 0))
         return source, data.values, [None] * len(data.subjects)
     if not data.conditions:
         raise InputError(
@@ -177,7 +176,7 @@ class RunSource(Source):
             events = design.convolution(
                 run.events, self.conditions, times, layer.lags().cpu().numpy(), heights
             )
-            if not isinstance(layer, EstimatedHRF):
+            if not layer.estimates_hrf:
                 events = design.with_shapes(events, layer.canonical().numpy()[:, None])
             designs.append(
                 (events, design.nuisance_terms(times, run.confounds, layer.drift_order, layer.high_pass))
@@ -186,7 +185,7 @@ class RunSource(Source):
 
     def _shapes(self) -> tuple[np.ndarray, np.ndarray]:
         """A few shapes (lag, shape), and the weights (delay, shape) that make each delayed HRF of them."""
-        if not isinstance(self.layer, EstimatedHRF):
+        if not self.layer.estimates_hrf:
             return np.ones((1, 1)), np.ones((1, 1))
         delayed = np.array([self.layer.canonical(delay).numpy() for delay in _DELAYS])
         first = delayed[0] / np.linalg.norm(delayed[0])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import InputError
 from voxelzoo.systems.glm import GLM, fit_prior
 from voxelzoo.systems.sources import Source
@@ -31,7 +32,19 @@ class Survey(NamedTuple):
     treatment: Any = None
 
 
-def survey_responses(source: Source, f_test: float, label: str, n_locations: int, item: Any) -> Survey | None:
+class FTest(NamedTuple):
+    """How locations are chosen. A `signed` model takes those that are only ever deactivated too."""
+
+    p_value: float
+    signed: bool
+
+    @classmethod
+    def of(cls, model: FunctionalSystems) -> "FTest":
+        """That of a model that has been completed for its data."""
+        return cls(model.f_test or 1, model.responses.signed)
+
+
+def survey_responses(source: Source, f_test: FTest, label: str, n_locations: int, item: Any) -> Survey | None:
     """Of one subject's runs or activation maps. There is none if no location is kept."""
     with about_subject(label):
         regressed = source.regress(item)
@@ -52,44 +65,44 @@ def survey_responses(source: Source, f_test: float, label: str, n_locations: int
     )
 
 
-def select(glm: GLM, f_test: float) -> tuple[np.ndarray, np.ndarray]:
+def select(glm: GLM, f_test: FTest) -> tuple[np.ndarray, np.ndarray]:
     """The locations that pass the two-sided F-test, and those of them that are kept."""
     if not glm.occurs.any():
         raise InputError("no event falls within a run. Are the onsets in seconds, and is the TR right?")
     if not glm.rank:
         raise InputError("the baselines, drift terms and confounds explain all that the conditions could.")
-    if f_test == 1:
+    if f_test.p_value == 1:
         return (everywhere := np.ones(len(glm.explained), bool)), everywhere
     if glm.freedom < 1:
         raise InputError(
             f"the F-test needs more observations than the {glm.rank + len(glm.leak)} that conditions "
             "and nuisance terms take up. Use --f-test 1, which keeps every location."
         )
-    return glm.responsive(f_test)
+    passes, positive = glm.responsive(f_test.p_value)
+    return passes, passes if f_test.signed else positive
 
 
-def left_out_note(silent: Sequence[str], n_subjects: int, f_test: float) -> str:
+def left_out_note(silent: Sequence[str], n_subjects: int, f_test: FTest) -> str:
     """What to say of the subjects in whom no location is kept. It is an error if that is all of them."""
     who = f"Subject{'s' * (len(silent) > 1)} {', '.join(silent)}"
-    cause = f"no location passes the F-test at p = {f_test:g} with a positive effect"
+    cause = f"no location passes the F-test at p = {f_test.p_value:g}"
+    cause += "" if f_test.signed else " with a positive effect"
     remedy = "Check the events and the TR, or raise --f-test."
     if len(silent) == n_subjects:
         raise InputError(f"{who}: {cause}. {remedy}")
     return f"{who}: left out, since {cause}. {remedy}"
 
 
-def survey_activations(label: str, values: np.ndarray) -> Survey:
-    """Of one subject's binary maps."""
-    if not is_binary(values):
+def survey_activations(binary: bool, label: str, matrix: np.ndarray, values: np.ndarray) -> Survey:
+    """Of one subject's maps as they are, which may have to be binary, and their design matrix."""
+    if binary and not is_binary(values):
         raise InputError(
             f"Subject {label}: observed activations must be 0 or 1. Use FixedDesign() otherwise."
         )
     kept = np.flatnonzero(np.isfinite(values).all(0))
     if not len(kept):
         raise InputError(f"Subject {label}: no location has a value for every condition.")
-    return Survey(
-        kept, values.shape[1] - len(kept), 0, np.ones(len(values), bool), [], (len(values), len(kept))
-    )
+    return Survey(kept, values.shape[1] - len(kept), 0, matrix.any(0), [], (len(values), len(kept)))
 
 
 def is_binary(values: np.ndarray) -> bool:
