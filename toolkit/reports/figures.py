@@ -18,6 +18,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from voxelzoo.files.spaces import Space
+from voxelzoo.reports.lettering import literal, literals
 from voxelzoo.reports.slices import View, views
 
 if TYPE_CHECKING:
@@ -35,11 +36,6 @@ def label_table(noun: str, n_labels: int) -> pd.DataFrame:
     return pd.DataFrame(
         {"index": index, "name": [f"{noun} {i}" for i in index], "color": map(_colour, index)}
     )
-
-
-def literal(name: object) -> str:
-    """A name that Matplotlib will not read as mathematics."""
-    return str(name).replace("$", r"\$")
 
 
 def new_figure(height: float) -> Figure:
@@ -75,7 +71,7 @@ def comparison_figure(groups: Sequence[Mapping[str, pd.DataFrame]]) -> Figure:
         best = max(trace["elbo"].max() for trace in traces.values())
         for (name, trace), colour in zip(traces.items(), colours, strict=False):
             style: dict = {"color": colour, "marker": "o", "markevery": [-1], "markersize": 4}
-            level.plot(trace["seconds"], trace["elbo"], label=literal(name), **style)
+            level.plot(trace["seconds"], trace["elbo"], label=name.replace("$", r"\$"), **style)
             gap.plot(trace["seconds"], best - trace["elbo"], **style)
         level.set(xlabel="Seconds", xscale="log", ylabel="ELBO (nats)")
         level.legend(frameon=False, fontsize=8)
@@ -90,18 +86,19 @@ def heatmap_figure(
     profile: xr.DataArray, table: pd.DataFrame, unit: str, probability: bool = False
 ) -> Figure:
     """Profiles (label, condition) as a heat map, with each label's colour beside its row."""
-    figure = new_figure(min(2.2 + 0.26 * len(table), 16))
+    names = literals(profile["condition"].to_numpy())
+    figure = new_figure(min(1.5 + 0.26 * len(table), 15) + 0.07 * max(map(len, names)))
+    figure.set_figwidth(min(max(10, 2.5 + 0.12 * len(names)), 30))
     axes = figure.subplots()
     limit = 1.0 if probability else float(abs(profile).max())
     colours, low = ("Greys", 0.0) if probability else ("RdBu_r", -limit)
     figure.colorbar(axes.imshow(profile, colours, vmin=low, vmax=limit, aspect="auto"), label=unit)
     axes.scatter([-1] * len(table), range(len(table)), c=table["color"], marker="s", s=110)
-    names = [literal(name) for name in profile["condition"].to_numpy()]
-    every = len(names) // 60 + 1
-    axes.set_xticks(
-        range(0, len(names), every), names[::every], rotation=60, ha="right", rotation_mode="anchor"
-    )
-    axes.set_yticks(range(len(table)), map(literal, table["name"]))
+    every = len(names) // 230 + 1
+    style: dict = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
+    style = style if len(names) <= 36 else {"rotation": 90, "fontsize": 7}
+    axes.set_xticks(range(0, len(names), every), names[::every], **style)
+    axes.set_yticks(range(len(table)), literals(table["name"]))
     axes.set_xlim(-1.5, len(names) - 0.5)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
