@@ -196,5 +196,5 @@ ROWS = [
             ("locations", partial(_iteration, locations=8000), "12 at most"),
         )
     ),
-    against_svi("planted systems", _small, (0.05, 0.1, 0.2), 300),
+    against_svi("planted systems", _small, (0.05, 0.1, 0.2)),
 ]

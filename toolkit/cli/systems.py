@@ -16,7 +16,7 @@ def add_to(commands: Any) -> None:
     """Add the command."""
     command = add_fitting_command(commands, "systems", "find functional systems in task fMRI", _model, _data)
     add = command.add_argument
-    add("files", nargs="+", metavar="FILE", help="BOLD runs or a BIDS folder; with --design or --maps, maps")
+    add("files", nargs="*", metavar="FILE", help="BOLD runs or a BIDS folder; with --design or --maps, maps")
     add("--condition", metavar="COL", help="column of the events (trial_type) or the design (condition)")
     add("--f-test", type=float, metavar="P", help="highest p-value of a kept voxel (1e-6; for maps 1)")
     add("--max-systems", type=int, default=40, metavar="K", help="truncation of the prior (%(default)s)")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import cast
+from typing import ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from voxelzoo.fitting.family import Family
 from voxelzoo.guides.systems import SystemsGuide
 from voxelzoo.inference.systems.assignment import CANDIDATES
 from voxelzoo.inference.systems.engine import SystemsEngine
+from voxelzoo.inference.systems.svi import SystemsSVI
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.reports import segmentation
@@ -40,6 +41,7 @@ class SystemsFamily(Family):
     title = "Functional systems"
     score = "correlation of each location's profile with its held-out effects"
     takes = (Runs, Maps)
+    methods: ClassVar = {"svi": SystemsSVI}
     prepare = staticmethod(prepare)
     posterior = staticmethod(posterior)
     draws = staticmethod(draws)
