@@ -104,7 +104,7 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
 
     def lend(self, model: Parcellation, fitted: Parcellation) -> Parcellation:
         sizes = self.study.n_locations, model.n_parcels
-        if not (model.base.frozen or model.arrangement.frozen):
+        if not model.base_is_fixed:
             model = model.with_base(model.base.start(*sizes))
             if not model.normalised:
                 model = model.replace(arrangement=model.arrangement.start(*sizes))
@@ -223,7 +223,8 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
             if emission.closed_form and state.model.learns(dataset):
                 emission = emission.update(sums, design)
             elif state.model.learns(dataset):
-                emission, own = step_emission(emission, sums, design.weight, state.moves.of(dataset))
+                weight = design.weight * emission.power
+                emission, own = step_emission(emission, sums, weight, state.moves.of(dataset))
                 moves |= {f"{dataset}:{name}": move for name, move in own.items()}
             emissions.append(emission)
         return emissions, Tally(moves)

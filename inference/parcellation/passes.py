@@ -60,14 +60,17 @@ class Source(NamedTuple):
     weight: float
 
 
-def reduce_maps(model: Parcellation, study: MapStudy, subject: SubjectMaps) -> ReducedMaps:
-    """Reduce a subject to what passes and starts need."""
+def reduce_maps(
+    model: Parcellation, study: MapStudy, subject: SubjectMaps, for_starts: bool = True
+) -> ReducedMaps:
+    """Reduce a subject to what passes need, and starts if asked."""
     features, estimates, size = {}, {}, 0
     for dataset, maps in study.pieces(subject).items():
         assert maps is not None
         emission, design, values = model.emissions[dataset], study.designs[dataset], maps.to(study.dtype)
         features[dataset] = emission.features(values, design) if emission.closed_form else values
-        estimates[dataset] = emission.estimates(values[:, study.probes], design).T.float()
+        if for_starts:
+            estimates[dataset] = emission.estimates(values[:, study.probes], design).T.float()
         size += values.numel() - int(values.isnan().count_nonzero())
     return ReducedMaps(subject.index, features, estimates, size)
 
@@ -75,9 +78,10 @@ def reduce_maps(model: Parcellation, study: MapStudy, subject: SubjectMaps) -> R
 def source_of(model: Parcellation, dataset: int, design: Design) -> Source:
     """The source of one data set."""
     emission = model.emissions[dataset]
-    if emission.closed_form:
-        return Source(emission.evidence(design), design.weight)
-    return Source(Autograd(emission, design, model.n_parcels), design.weight)
+    evidence = (
+        emission.evidence(design) if emission.closed_form else Autograd(emission, design, model.n_parcels)
+    )
+    return Source(evidence, design.weight * emission.power)
 
 
 def observe(sources: Sequence[Source], subject: ReducedMaps) -> tuple[Tensor, Callable[[Tensor], Tally]]:

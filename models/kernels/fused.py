@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from voxelzoo.models.kernels.compiling import compiled
 from voxelzoo.models.kernels.lanes import WIDTH, floats_at, larger, load, powers_of_two, spread, store
 from voxelzoo.models.kernels.products import TILE, add_products, multiply
-from voxelzoo.models.kernels.scans import LOG2_E, compiled
+from voxelzoo.models.kernels.scans import LOG2_E
 
 _BLOCK = 688
 _SPANS = 64

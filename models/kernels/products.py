@@ -7,8 +7,8 @@ of `TILE` rows, and `right` a multiple of `WIDTH` columns.
 
 import numpy as np
 
+from voxelzoo.models.kernels.compiling import compiled
 from voxelzoo.models.kernels.lanes import WIDTH, load, prefetch, spread, store
-from voxelzoo.models.kernels.scans import compiled
 
 TILE = 5
 

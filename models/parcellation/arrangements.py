@@ -2,6 +2,8 @@
 
 An arrangement knows nothing of emissions. It takes log likelihoods and gives back responsibilities,
 both (parcel, location): with locations on the last axis, a softmax over parcels vectorises well.
+
+"The framework" is the Diedrichsen lab's generative framework, as HierarchBayesParcel documents it.
 """
 
 import math
@@ -18,6 +20,9 @@ from voxelzoo.models.checks import InputError, require_positive
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parts import Part
 
+AUTO = "auto"
+"""The value of a setting that a fit chooses, by how well it predicts data that is held out."""
+
 FLOOR = 1e-30
 """The probability of a label that is ruled out. It keeps logarithms finite."""
 
@@ -29,6 +34,9 @@ class Freezable(Part):
         frozen: Whether to keep its parameters' values, as in `fit.model.emission.replace(frozen=True)`.
     """
 
+    words: ClassVar[str] = ""
+    """What a methods section calls it. A subclass does not inherit them."""
+
     frozen: bool = field(default=False, kw_only=True)
 
 
@@ -39,7 +47,9 @@ class Arrangement(Freezable):
     it. One that overrides `sample` is fitted by SVI.
     """
 
-    free_methods: ClassVar[tuple[str, ...]] = ("start", "copies", "anchors")
+    free_methods: ClassVar[tuple[str, ...]] = ("start", "copies", "anchors", "learns_places", "for_subjects")
+    is_given: ClassVar[bool] = False
+    """Whether its settings hold its probabilities, so that it can `start` before any fit."""
 
     @property
     def copies(self) -> int:
@@ -52,12 +62,21 @@ class Arrangement(Freezable):
         return self.frozen
 
     @property
+    def learns_places(self) -> bool:
+        """Whether a fit learns from the subjects where each parcel lies."""
+        return not self.frozen
+
+    @property
     def closed_form(self) -> bool:
         """Whether there is an `update` that was written for this `atlas` and these parameters."""
         return False
 
     def start(self, n_locations: int, n_parcels: int) -> Self:
         """A copy whose parameters have start values."""
+        return self
+
+    def for_subjects(self, n_subjects: int) -> Self:
+        """A copy that knows the size of the group, if its penalty depends on that."""
         return self
 
     def sample(self, j: int, locations: pyro.plate) -> Tensor:
@@ -90,6 +109,8 @@ class Independent(Arrangement):
         shared: Whether all locations have the same π, which makes the model an ordinary mixture.
     """
 
+    words: ClassVar[str] = "label probabilities for each location"
+
     pseudocount: float = field(default=1.0, kw_only=True)
     shared: bool = field(default=False, kw_only=True)
     n_locations: int | None = field(default=None, kw_only=True, repr=False)
@@ -102,6 +123,10 @@ class Independent(Arrangement):
     @property
     def anchors(self) -> bool:
         return self.frozen and not self.shared
+
+    @property
+    def learns_places(self) -> bool:
+        return not (self.frozen or self.shared)
 
     @property
     def closed_form(self) -> bool:
@@ -131,7 +156,7 @@ class Independent(Arrangement):
         return total.sum(1, keepdim=True) if self.shared else total
 
     def update(self, total: Tensor) -> Self:
-        """The M-step from responsibilities summed over subjects: π ∝ Σ q + pseudocount/K."""
+        """π ∝ Σ q + pseudocount/K, from q summed over subjects. It is the root of the framework's eq. 8."""
         count = self.pool(total)
         count = count + self.pseudocount / len(count)
         return self.replace(probability=count.mul_(count.sum(0).reciprocal_()).T)
@@ -147,6 +172,8 @@ class Symmetric(Independent):
         side: −1 on the left, 1 on the right and 0 on the midline. (location,) By default `mirror` and
             `side` come from the data's space.
     """
+
+    words: ClassVar[str] = "label probabilities that a location shares with its mirror image"
 
     same_parcels: bool = False
     mirror: Any = field(default=None, repr=False)
@@ -206,6 +233,9 @@ class Atlas(Independent):
         colours: The parcels' colours, as "#rrggbb".
     """
 
+    words: ClassVar[str] = "a given atlas of label probabilities"
+    is_given: ClassVar[bool] = True
+
     given: Any = field(repr=False)
     names: list[str] | None = field(default=None, repr=False)
     colours: list[str] | None = field(default=None, repr=False)
@@ -247,9 +277,9 @@ class Atlas(Independent):
 
 
 def softmax_evidence(log2_prior: Tensor, log_likelihood: Tensor) -> tuple[Tensor, float]:
-    """q = softmax(ℓ + log π), and its ELBO, which is the log of the normaliser. It overwrites ℓ.
+    """q = softmax(ℓ + log π) (the framework's eq. 3), and its ELBO, which is the log of the normaliser.
 
-    Base 2 is the faster on CPUs.
+    It overwrites ℓ. Base 2 is the faster on CPUs.
     """
     logits = torch.add(log2_prior, log_likelihood, alpha=1 / math.log(2), out=log_likelihood)
     peak = logits.amax(0)

@@ -1,5 +1,7 @@
 """Activation maps as tensors."""
 
+from dataclasses import field
+
 import torch
 from torch import Tensor
 
@@ -72,11 +74,13 @@ class MapStudy(Study[SubjectMaps]):
 
     Attributes:
         probes: An even sample of the locations that have data, from which starts are made.
+        measured: For each data set, the partitions in which each subject has data. (subject, partition)
     """
 
     designs: list[Design]
     n_locations: int
     probes: Tensor | None = None
+    measured: list[Tensor] = field(default_factory=list)
 
     def pieces(self, subject: SubjectMaps) -> dict[int, Tensor | None]:
         """A subject's maps (observation, location) in each of its data sets."""

@@ -1,6 +1,7 @@
 """The von Mises-Fisher emission, which looks only at the direction of a location's response."""
 
-from typing import Self
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import torch
 from pyro.distributions import Distribution, constraints
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from voxelzoo.models import distributions
-from voxelzoo.models.checks import require_choice
+from voxelzoo.models.checks import InputError, require_choice
 from voxelzoo.models.distributions.bessel import log_scaled_normaliser, solve_concentration
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
@@ -29,6 +30,10 @@ class VonMisesFisher(Emission):
         kappa: Whether the concentration κ is "shared", or differs by "parcel", by "subject" or by "both".
     """
 
+    words: ClassVar[str] = "von Mises-Fisher scatter of each partition's unit-length condition estimates"
+    sample_space: ClassVar[str] = "directions"
+    observation_axes: ClassVar[tuple[str, ...]] = ("partition", "condition")
+
     kappa: str = "shared"
 
     profile = Parameter("parcel", "condition", constraint=constraints.sphere, step=0.2)
@@ -41,6 +46,12 @@ class VonMisesFisher(Emission):
     def axes(self) -> tuple[str, ...]:
         """The names of the axes of `concentration`."""
         return _AXES[self.kappa]
+
+    def axes_of(self, parameter: str) -> tuple[str, ...]:
+        return self.axes if parameter == "concentration" else super().axes_of(parameter)
+
+    def check(self, design: Design, partitions: Sequence[str]) -> None:
+        require_directions(design, partitions, "The von Mises-Fisher emission")
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         signal = profile.square().mean()
@@ -63,7 +74,7 @@ class VonMisesFisher(Emission):
         return single.expand((*label.shape, design.n_partitions))
 
     def observations(self, values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
-        direction, present = _directions(values, design)
+        direction, present = unit_estimates(values, design)
         direction[:, 0].masked_fill_(~present, 1)  # masked out, but it has to lie on the sphere
         return direction.permute(2, 0, 1), present.T
 
@@ -76,11 +87,11 @@ class VonMisesFisher(Emission):
 
     def features(self, values: Tensor, design: Design) -> Tensor:
         """The sum of the partitions' directions, and their number."""
-        direction, present = _directions(values, design)
+        direction, present = unit_estimates(values, design)
         return torch.cat([direction.sum(0), present.sum(0, keepdim=True)])
 
     def evidence(self, design: Design) -> Evidence:
-        """ℓ = κ vᵀ Σŷ + n log C(κ)"""
+        """ℓ = κ vᵀ Σŷ + n log C(κ), from the framework's eq. 57."""
         kappa = self._table().unsqueeze(-1)
         slope = kappa * self.profile
         constant = log_scaled_normaliser(kappa, slope.shape[-1]) - kappa
@@ -88,7 +99,7 @@ class VonMisesFisher(Emission):
         return Linear(coefficients if "subject" in self.axes else coefficients[0])
 
     def update(self, sums: Sums, design: Design) -> Self:
-        """v ∝ Σ κ q ŷ, then κ. An empty parcel keeps its direction."""
+        """v ∝ Σ κ q ŷ, as the framework has it after eq. 57, then κ. An empty parcel keeps its direction."""
         total = self._stacked(sums)
         resultant = (self._table().unsqueeze(-1) * total[..., :-1]).sum(0)
         length = resultant.norm(dim=1, keepdim=True)
@@ -101,7 +112,10 @@ class VonMisesFisher(Emission):
         return self.replace(concentration=self._concentration(self.profile, self._stacked(sums)))
 
     def _concentration(self, profile: Tensor, total: Tensor) -> Tensor:
-        """A(κ) is the mean of q vᵀŷ over the directions that share κ."""
+        """A(κ) is the mean of q vᵀŷ over the directions that share κ.
+
+        The framework's eq. 58 and 59 approximate the root, and here only start Newton's method.
+        """
         cosine, count = (total[..., :-1] * profile).sum(-1), total[..., -1]
         if "parcel" not in self.axes:
             cosine, count = cosine.sum(1), count.sum(1)
@@ -121,7 +135,20 @@ class VonMisesFisher(Emission):
         return torch.stack([sums.get(str(j), absent) for j in range(len(self.concentration))])
 
 
-def _directions(values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
+def require_directions(design: Design, partitions: Sequence[str], emission: str) -> None:
+    """Refuse a design in which some partition has no direction."""
+    n_conditions = design.matrix.shape[1]
+    if n_conditions < 2:
+        raise InputError(f"{emission} needs at least 2 conditions, got 1.")
+    for name, rank in zip(partitions, torch.linalg.matrix_rank(design.blocks()).tolist(), strict=True):
+        if rank < n_conditions:
+            raise InputError(
+                f"Partition {name} measures {rank} of the {n_conditions} conditions. {emission} needs all "
+                "of them in each. Join partitions, or use the Gaussian emission."
+            )
+
+
+def unit_estimates(values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
     """Unit-length condition estimates (partition, condition, location), and where they exist."""
     values, _ = design.split_missing(values)
     low, high = values.aminmax()

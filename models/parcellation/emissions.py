@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import ClassVar, Self
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.parameters import Parameter
-from voxelzoo.models.parcellation.arrangements import Freezable
+from voxelzoo.models.parcellation.arrangements import AUTO, Freezable
 from voxelzoo.models.parcellation.data import Design
 
 Sums = dict[str, Tensor]
@@ -29,7 +29,16 @@ class Emission(Freezable):
 
     `start` and `distribution` define it, and are enough for both engines: EM then takes gradient steps.
     `features`, `evidence` and `update` together give it a closed-form M-step.
+
+    Attributes:
+        likelihood_weight: The multiplier of its log likelihood, or "auto" for the one that best predicts
+            held-out data. Below 1, it allows for noise that is not as independent as the emission assumes.
     """
+
+    sample_space: ClassVar[str] = "values"
+    """What it gives a density to. ELBOs compare only if this is the same. "labels" are read as they are."""
+    observation_axes: ClassVar[tuple[str, ...]] = ("map",)
+    """The axes of one location's `observations`."""
 
     free_methods: ClassVar[tuple[str, ...]] = (
         "start",
@@ -38,9 +47,25 @@ class Emission(Freezable):
         "to_maps",
         "update_subjects",
         "anchors",
+        "check",
+        "for_study",
+        "for_parcels",
+        "planted",
+        "drawn",
+        "derived",
+        "axes_of",
+        "shown_profile",
+        "bytes_per_location",
     )
 
+    likelihood_weight: float | str = field(default=1.0, kw_only=True)
+
     profile = Parameter("parcel", "condition")
+
+    @property
+    def power(self) -> float:
+        """The likelihood's weight as a number, which is 1 until a fit has chosen it."""
+        return 1.0 if self.likelihood_weight == AUTO else float(self.likelihood_weight)
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         """A copy with start values, given rough means (parcel, condition) and the data's SD around them."""
@@ -57,7 +82,7 @@ class Emission(Freezable):
         """
         present = values.isfinite()
         # What is missing is masked out, but it has to lie in the support, as any measured value does.
-        return values.where(present, values[present][0]).T, present.T
+        return values.where(present, values[present][0] if present.any() else 1).T, present.T
 
     def to_maps(self, observations: Tensor, design: Design) -> Tensor:
         """Maps (observation, location) that have these `observations`."""
@@ -66,6 +91,41 @@ class Emission(Freezable):
     def estimates(self, values: Tensor, design: Design) -> Tensor:
         """What starts cluster: an estimate of each location's profile, or NaN. (condition, location)"""
         return design.estimates(values)
+
+    def check(self, design: Design, partitions: Sequence[str]) -> None:
+        """Refuse a design that it cannot model. `partitions` are their names."""
+
+    def for_study(self, measured: Tensor, design: Design) -> Self:
+        """A copy that knows which partitions each subject has. (subject, partition)"""
+        return self
+
+    def for_parcels(self, n_parcels: int) -> Self:
+        """A copy that knows the number of parcels, if it needs that to read the maps."""
+        return self
+
+    def planted(self, profile: Tensor, noise: Tensor) -> Self:
+        """A copy with the values that a simulation uses."""
+        return self.start(profile, noise)
+
+    def drawn(self) -> Self:
+        """For a simulation, a copy in which the subjects' own parameters are drawn from their prior."""
+        return self
+
+    def derived(self) -> dict[str, tuple[tuple[str, ...], Tensor]]:
+        """What a posterior shows besides the parameters: each variable's axes and values."""
+        return {}
+
+    def axes_of(self, parameter: str) -> tuple[str, ...]:
+        """The names of a parameter's axes."""
+        return getattr(type(self), parameter).dims
+
+    def shown_profile(self) -> Tensor | None:
+        """What tables and figures show of each parcel. (parcel, condition)"""
+        return self.parameters().get("profile")
+
+    def bytes_per_location(self, n_conditions: int, n_partitions: int) -> int:
+        """Roughly the size of one subject's features."""
+        return 4 * (n_conditions * (1 if self.closed_form else n_partitions) + 2)
 
     def for_subjects(self, n_subjects: int) -> Self:
         """A copy with start values for the parameters that each of some new subjects has for itself."""
@@ -140,6 +200,9 @@ class Multinomial(Emission):
     A map shows the true label with e^w times the probability of any one other label.
     """
 
+    words: ClassVar[str] = "noisy copies of the labels"
+    sample_space: ClassVar[str] = "labels"
+
     n_labels: int = field(default=0, kw_only=True, repr=False)
 
     log_odds = Parameter(step=1.0)
@@ -150,6 +213,19 @@ class Multinomial(Emission):
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         return self.replace(n_labels=len(profile), log_odds=spread.new_tensor(math.log(len(profile)) + 1))
+
+    def for_parcels(self, n_parcels: int) -> Self:
+        return self.replace(n_labels=n_parcels)
+
+    def planted(self, profile: Tensor, noise: Tensor) -> Self:
+        """`noise` is the odds that a map shows a wrong label."""
+        return self.replace(n_labels=len(profile), log_odds=(max(len(profile) - 1, 1) / noise).log().float())
+
+    def shown_profile(self) -> Tensor:
+        return self.confusion().exp()
+
+    def bytes_per_location(self, n_conditions: int, n_partitions: int) -> int:
+        return 4 * (self.n_labels + 2)
 
     def confusion(self) -> Tensor:
         """The log probability of each shown label. (parcel, label)"""
@@ -188,6 +264,6 @@ class Multinomial(Emission):
         return Linear(self.confusion())
 
     def update(self, sums: Sums, design: Design) -> Self:
-        """w = log((K − 1) m / (1 − m)), where m is the share of shown labels that are the true one."""
+        """w = log((K − 1) m / (1 − m)), with m the share of true labels. It is the framework's eq. 34."""
         share = sums["total"].trace() / sums["total"].sum()
         return self.replace(log_odds=share.logit(1e-9) + math.log(max(self.n_labels - 1, 1)))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from pyro.distributions import Distribution, Normal, constraints
@@ -21,7 +21,12 @@ _SHAPES = (0.05, 1e3)
 class Gaussian(Emission):
     """A location's maps are X v plus white noise, with one noise variance σ² for all parcels."""
 
+    words: ClassVar[str] = "the parcel's profile plus Gaussian noise"
+
     noise_variance = Parameter(constraint=constraints.positive)
+
+    def bytes_per_location(self, n_conditions: int, n_partitions: int) -> int:
+        return 2 * super().bytes_per_location(n_conditions, n_partitions)
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         return self.replace(profile=profile, noise_variance=spread**2)
@@ -39,7 +44,7 @@ class Gaussian(Emission):
         return torch.cat([design.matrix.double().T @ values, present, values.square().sum(0, keepdim=True)])
 
     def evidence(self, design: Design) -> Evidence:
-        """ℓ = (vᵀXᵀy − ½ yᵀy − ½ ‖X v‖²)/σ² − ½ N log 2πσ², over the partitions present"""
+        """ℓ = (vᵀXᵀy − ½ yᵀy − ½ ‖X v‖²)/σ² − ½ N log 2πσ², over the partitions present (eq. 35)."""
         slope, energy, noise = self._terms(design)
         return Linear(torch.cat([slope, noise[:-1] - energy / 2, noise[-1:].expand(len(slope), 1)], dim=1))
 
@@ -59,7 +64,7 @@ class Gaussian(Emission):
     def _regress(
         self, projection: Tensor, weight: Tensor, count: Tensor, square: Tensor, design: Design
     ) -> Self:
-        """v by weighted least squares, and σ² the mean squared residual."""
+        """v by weighted least squares, and σ² the mean squared residual: the framework's eq. 37 and 39."""
         blocks = design.blocks().double()
         gram = torch.einsum("kp,pcd->kcd", weight, blocks.mT @ blocks)
         if torch.equal(gram, gram.diagonal(dim1=1, dim2=2).diag_embed()):
@@ -76,6 +81,9 @@ class GaussianExponential(Gaussian):
 
     The scale of s trades off against that of v, so s has mean 1.
     """
+
+    words: ClassVar[str] = "the parcel's profile times an exponential strength, plus Gaussian noise"
+    observation_axes: ClassVar[tuple[str, ...]] = ("repeat", "map")
 
     def strength(self) -> Strength:
         """The prior of s."""
@@ -97,7 +105,7 @@ class GaussianExponential(Gaussian):
         return partial(_scaled_evidence, self.strength(), *self._terms(design))
 
     def update(self, sums: Sums, design: Design) -> Self:
-        """The regression on s X v. Then v takes up the mean of s, which puts that back at 1."""
+        """The regression on s X v (the framework's eq. 44 and 46). Then v takes up the mean of s (eq. 47)."""
         noise = sums["noise"]
         fitted = self._regress(sums["projection"], sums["weight"], noise[:-1], noise[-1], design)
         return fitted.replace(profile=fitted.profile * sums["strength"] / sums["count"])
@@ -105,6 +113,8 @@ class GaussianExponential(Gaussian):
 
 class GaussianGamma(GaussianExponential):
     """A location's maps are s X v plus white noise. Its strength s is gamma, with mean 1 and shape α."""
+
+    words: ClassVar[str] = "the parcel's profile times a gamma-distributed strength, plus Gaussian noise"
 
     strength_shape = Parameter(constraint=constraints.positive)
 
@@ -115,7 +125,10 @@ class GaussianGamma(GaussianExponential):
         return Strength(self.strength_shape)
 
     def update(self, sums: Sums, design: Design) -> Self:
-        """Newton's method on log α − ψ(α) = log mean⟨s⟩ − mean⟨log s⟩, which is nearly linear in 1/α."""
+        """Newton's method on log α − ψ(α) = log mean⟨s⟩ − mean⟨log s⟩, which is nearly linear in 1/α.
+
+        It starts from the framework's eq. 56, with both sums as means.
+        """
         gap = ((sums["strength"] / sums["count"]).log() - sums["log_strength"] / sums["count"]).clamp(
             min=1e-9
         )

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Self
+from typing import Any, Self
 
 import pyro
 from pyro import poutine
 from torch import Tensor
 
-from voxelzoo.models.checks import require_count, require_instance
-from voxelzoo.models.parcellation.arrangements import Arrangement, Independent
-from voxelzoo.models.parcellation.coupled import Coupled
+from voxelzoo.models.checks import InputError, require_count, require_instance, require_positive
+from voxelzoo.models.parcellation.arrangements import AUTO, Arrangement, Independent
 from voxelzoo.models.parcellation.data import Design, MapStudy
 from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission
+from voxelzoo.models.parcellation.pooled import Pooled
 from voxelzoo.models.parts import Part, unlearned
 from voxelzoo.models.program import Model
 
@@ -22,30 +22,67 @@ class Parcellation(Model):
     """Each subject's locations get labels from a shared arrangement, and data from a shared emission.
 
     Attributes:
-        n_parcels: K, the number of labels.
+        n_parcels: K, the number of labels, or a list from which a fit takes the one that predicts best.
         arrangement: The prior over a subject's labels.
         emission: The likelihood of a location's data given its label. For several data sets it is a list
             with one for each, or a single one of which each gets its own copy.
+        choice: In a fitted model, what was tried for the settings that were left to the data.
     """
 
     n_parcels: int
     arrangement: Arrangement = field(default_factory=Independent)
     emission: Emission | list[Emission] = field(default_factory=VonMisesFisher)
+    candidates: list[int] = field(default_factory=list, kw_only=True)
+    choice: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
+
+    @classmethod
+    def recommended(
+        cls,
+        n_parcels: int | Sequence[int],
+        arrangement: Arrangement | None = None,
+        emission: Emission | list[Emission] | None = None,
+    ) -> Self:
+        """The model for real scans: a `Pooled` atlas, and a weight on the likelihood, both set from the data.
+
+        Args:
+            n_parcels: Their number, or several to choose from.
+            arrangement: One to use as it is, in place of `Pooled()`, such as `Potts(base=Pooled())`.
+            emission: One or a list, in place of `VonMisesFisher()`. A weight of 1 is left to the data.
+        """
+        model = cls(n_parcels, arrangement or Pooled(), emission or VonMisesFisher())  # type: ignore[arg-type]
+        return model.with_emissions(
+            [own.replace(likelihood_weight=AUTO) if own.power == 1 else own for own in model.emissions]
+        )
 
     def __post_init__(self) -> None:
-        require_count("The number of parcels", self.n_parcels)
+        sizes: Any = self.n_parcels
+        sizes = list(sizes) if isinstance(sizes, list | tuple | range) and len(sizes) else [sizes]
+        for size in sizes:
+            require_count("The number of parcels", size)
+        self.n_parcels = max(sizes)
+        if len(set(sizes)) > 1:
+            self.candidates = sorted(set(map(int, sizes)))
         require_instance("arrangement", self.arrangement, Arrangement)
         for emission in self.emissions:
             require_instance("emission", emission, Emission)
+            if emission.likelihood_weight != AUTO:
+                require_positive(f'likelihood_weight, unless it is "{AUTO}",', emission.likelihood_weight)
+        if self.candidates and (self.base.anchors or any(own.anchors for own in self.emissions)):
+            raise InputError("An atlas, a frozen part or maps of labels fix the number of parcels. Give one.")
 
     @property
     def normalised(self) -> bool:
-        return not isinstance(self.arrangement, Coupled)
+        return self.base is self.arrangement
 
     @property
     def base(self) -> Independent:
         """The arrangement without its coupling, if it has any."""
         return getattr(self.arrangement, "base", self.arrangement)  # type: ignore[arg-type]
+
+    @property
+    def base_is_fixed(self) -> bool:
+        """Whether a fit leaves the `base` as it is."""
+        return self.base.frozen or self.arrangement.frozen
 
     @property
     def emissions(self) -> list[Emission]:
@@ -67,6 +104,17 @@ class Parcellation(Model):
     def with_emissions(self, emissions: Sequence[Emission]) -> Self:
         """A copy with other `emissions`."""
         return self.replace(emission=emissions[0] if len(emissions) == 1 else list(emissions))
+
+    def for_study(self, study: MapStudy) -> Self:
+        """A copy whose parts know the study's subjects and partitions."""
+        each = zip(self.emissions, study.measured, study.designs, strict=True)
+        model = self.with_emissions([own.for_study(measured, design) for own, measured, design in each])
+        return model.with_base(self.base.for_subjects(len(study.measured[0])))
+
+    def for_new(self, study: MapStudy) -> Self:
+        """A fitted model, with start values for what each of some other subjects has for itself."""
+        model = self.for_study(study)
+        return model.with_emissions([own.for_subjects(len(study.subjects)) for own in model.emissions])
 
     def site(self, dataset: int) -> str:
         """The name of a data set's Pyro sites, without the subject's number."""
@@ -91,5 +139,5 @@ class Parcellation(Model):
         if values is not None:
             observed, present = emission.observations(values, design)
             likelihood = likelihood.mask(present)
-        with poutine.scale(scale=design.weight):
+        with poutine.scale(scale=design.weight * emission.power):
             pyro.sample(f"{self.site(dataset)}_{j}", likelihood.to_event(1), obs=observed)

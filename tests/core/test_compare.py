@@ -50,7 +50,7 @@ def test_elbos_of_different_things_are_not_ranked(maps):
 
 def test_data_with_nothing_to_hold_out_says_so(maps):
     with pytest.warns(vz.InputWarning, match="no held-out score"):
-        comparison = vz.compare(Parcellation(4), maps.select(partitions=[1]), ["closed-form"])
+        comparison = vz.compare(Parcellation(4), maps.select(["01"], [1]), ["closed-form"])
     assert comparison.table["held_out"].isna().all()
 
 
@@ -66,11 +66,14 @@ def test_the_command_varies_options(maps, tmp_path, monkeypatch, capsys):
         "--methods",
         "closed-form",
         "--no-held-out",
+        "--plain",
         "--vary",
     ]
     assert main([*command, "emission=poisson"]) == 2
     assert "Choose from vmf" in capsys.readouterr().err
     assert main([*command, "k=2,4"]) == 0
     table = pd.read_table("voxelzoo-compare/comparison.tsv")
-    assert table[["model", "rank"]].to_numpy().tolist() == [["k=2", 2], ["k=4", 1]]
+    assert table["model"].tolist() == ["k=2", "k=4"]
+    assert table["rank"].isna().all()
+    assert "favour the larger" in capsys.readouterr().out
     assert vz.load("voxelzoo-compare/fit-2.nc").elbo == pytest.approx(table["elbo"][1])

@@ -22,6 +22,8 @@ from voxelzoo.models import (
     Symmetric,
     VonMisesFisher,
 )
+from voxelzoo.models.parcellation.correlated import Correlated
+from voxelzoo.models.parcellation.pooled import Pooled
 
 
 class HeavyTailed(Emission):
@@ -97,5 +99,6 @@ CASES = [
         "potts-per-edge",
         Parcellation(3, Potts(per_edge=True, learn_base=True, learn_emission=True), VonMisesFisher("both")),
     ),
+    case("pooled-correlated", Parcellation(3, Pooled(1.5), Correlated(likelihood_weight=0.8))),
     case("fusion", Parcellation(3, Independent(shared=True), [VonMisesFisher("subject"), Gaussian()]), fused),
 ]

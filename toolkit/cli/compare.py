@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import voxelzoo as vz
+from voxelzoo.files.stages import stage
 
 
 def add_to(commands: Any, families: Sequence[Any]) -> None:
@@ -34,24 +35,34 @@ def add_to(commands: Any, families: Sequence[Any]) -> None:
 
 
 def _run(command: ArgumentParser, arguments: Namespace) -> Any:
-    from voxelzoo.files.output import check_folder
+    from voxelzoo.cli.running import taken
+    from voxelzoo.files.output import CHECKPOINT
 
     models = {name: arguments.model(variant) for name, variant in _variants(command, arguments)}
     if len(set(map(repr, models.values()))) < len(models):
         raise vz.InputError("Some values of --vary give the same model. Only options of the model can vary.")
-    check_folder(arguments.out, arguments.overwrite)
-    comparison = vz.compare(
-        models if arguments.vary else models[""],
-        arguments.data(arguments),
-        arguments.methods,
-        held_out=not arguments.no_held_out,
-        seed=arguments.seed,
-        restarts=1 if arguments.restarts is None else arguments.restarts,
-        max_iter=arguments.max_iter,
-        device=arguments.device,
-        **arguments.options(arguments),
-    )
-    comparison.write(arguments.out, arguments.overwrite)
+    with taken(arguments) as out:
+        data = arguments.data(arguments)
+        out.spare(data.inputs)
+        n_fits = len(models) * len(arguments.methods or ("closed-form", "svi"))
+        out.require_free(
+            ["summary.json", "comparison.tsv", "comparison.png", *(f"fit-{n + 1}.nc" for n in range(n_fits))]
+        )
+        with stage("comparing"):
+            comparison = vz.compare(
+                models if arguments.vary else models[""],
+                data,
+                arguments.methods,
+                held_out=not arguments.no_held_out,
+                seed=arguments.seed,
+                restarts=1 if arguments.restarts is None else arguments.restarts,
+                max_iter=arguments.max_iter,
+                device=arguments.device,
+                **arguments.options(arguments),
+            )
+        with stage("writing"):
+            comparison.write(arguments.out, arguments.overwrite)
+        (out.path / CHECKPOINT).unlink(missing_ok=True)
     if not arguments.quiet:
         print(f"{comparison}\nFigure: {arguments.out / 'comparison.png'}")
     return comparison
@@ -72,7 +83,7 @@ def _settings(command: ArgumentParser, text: str) -> Iterator[tuple[str, str, An
             f"--vary takes an option of `{command.prog}` and its values, as in k=5,10; got {text!r}."
         )
     choices = {"no": action.default, "yes": action.const} if action.nargs == 0 else None
-    convert: Any = action.type or str
+    convert: Any = getattr(action, "convert", action.type or str)
     for word in words.split(","):
         try:
             value = choices[word] if choices else convert(word)

@@ -6,23 +6,10 @@ from typing import Any
 import numpy as np
 
 from voxelzoo import models
+from voxelzoo.models.records import built_in
 from voxelzoo.results import Fit
 
 _FRAMEWORK = "Diedrichsen lab. Generative framework. Documentation of HierarchBayesParcel."
-
-_WORDS = {
-    models.Atlas: "a given atlas of label probabilities",
-    models.Symmetric: "label probabilities that a location shares with its mirror image",
-    models.Independent: "label probabilities for each location",
-    models.ConvolutionalRBM: "a convolutional restricted Boltzmann machine",
-    models.Potts: "a Potts model",
-    models.RBM: "a restricted Boltzmann machine",
-    models.VonMisesFisher: "von Mises-Fisher scatter of each partition's unit-length condition estimates",
-    models.GaussianGamma: "the parcel's profile times a gamma-distributed strength, plus Gaussian noise",
-    models.GaussianExponential: "the parcel's profile times an exponential strength, plus Gaussian noise",
-    models.Gaussian: "the parcel's profile plus Gaussian noise",
-    models.Multinomial: "noisy copies of the labels",
-}
 
 
 def describe(fit: Fit) -> tuple[str, list[str]]:
@@ -45,11 +32,12 @@ def describe(fit: Fit) -> tuple[str, list[str]]:
             f"{subject} had {len(conditions)} condition(s) in {design.n_partitions} partition(s), "
             f"and was modelled as {_words(emission)}{held}."
         )
+    sentences += _choice(fit)
     sentences.append("Missing data was left out for that subject and location.")
     return " ".join(sentences), [_FRAMEWORK]
 
 
-def cautions(fit: Fit) -> Iterator[str]:
+def twins(fit: Fit) -> Iterator[str]:
     """Parcels that cannot be told apart."""
     profile = fit.model.emissions[0].parameters().get("profile")
     if profile is None or len(fit.model.emissions) > 1 or fit.model.base.frozen or fit.model.base.copies > 1:
@@ -64,7 +52,7 @@ def cautions(fit: Fit) -> Iterator[str]:
 def _coupling(fit: Fit) -> str:
     arrangement = fit.model.arrangement
     text = f"After a first fit without coupling, locations were coupled by {_words(arrangement)}"
-    if isinstance(arrangement, models.Potts):
+    if "coupling" in arrangement.parameters():
         theta = arrangement.coupling
         values = f"{theta.mean():.3g} on average" if len(theta) > 4 else ", ".join(f"{t:.3g}" for t in theta)
         text += f" on {len(arrangement.graph.ends):,} edges, with θ = {values}"
@@ -76,5 +64,30 @@ def _coupling(fit: Fit) -> str:
     return f"{text}. The coupling was learned by {'persistent ' * persistent}contrastive divergence."
 
 
+def _choice(fit: Fit) -> Iterator[str]:
+    """The weights and smoothing, and what was chosen from the data."""
+    model, found = fit.model, fit.diagnostics.get("replication")
+    if smoothing := model.base.contents().get("smoothing"):
+        yield f"The pooling took {smoothing:g} step(s) of averaging over neighbours."
+    if any(own.power != 1 for own in model.emissions):
+        weights = ", ".join(f"{own.power:g}" for own in model.emissions)
+        yield f"The log likelihood was multiplied by {weights}."
+    if choice := model.choice:
+        sizes = ", ".join(str(own["n_parcels"]) for own in choice["candidates"])
+        open_settings = {
+            f"the number of parcels (from {sizes})": len(choice["candidates"]) > 1,
+            "the likelihood's weight": choice["weighted"],
+            "the pooling": len({own["smoothing"] for own in choice["pilots"]}) > 1,
+        }
+        chosen = " and ".join(name for name, was_open in open_settings.items() if was_open)
+        yield f"Pilot fits chose {chosen} by how well they predicted held-out {choice['held_out']}."
+    if found:
+        yield (
+            f"Labels from half of the partitions had a mean probability of {found['confidence']:.2f}, and "
+            f"{found['agreement']:.0%} of them were the same in the other half."
+        )
+
+
 def _words(part: models.Part) -> str:
-    return _WORDS.get(type(part), f"the user's own {type(part).__name__}")
+    kind = type(part)
+    return vars(kind).get("words") or ("the " if built_in(kind) else "the user's own ") + kind.__name__

@@ -1,10 +1,9 @@
 """Parcellation's place in the toolkit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 import xarray as xr
 from torch import Tensor
 
@@ -15,16 +14,16 @@ from voxelzoo.fitting.family import Family
 from voxelzoo.guides import ParcellationGuide
 from voxelzoo.inference.parcellation.contrastive import ContrastiveEngine
 from voxelzoo.inference.parcellation.engine import ParcellationEngine
-from voxelzoo.inference.parcellation.svi import PersistentSVI
-from voxelzoo.models import Gaussian, GaussianExponential, Multinomial, Parcellation, VonMisesFisher
-from voxelzoo.parcellation.description import cautions, describe
+from voxelzoo.inference.parcellation.svi import ParcellationSVI
+from voxelzoo.models import Parcellation
+from voxelzoo.parcellation import replication
+from voxelzoo.parcellation.description import describe, twins
 from voxelzoo.parcellation.figures import figures
 from voxelzoo.parcellation.matching import compare_labels
 from voxelzoo.parcellation.posterior import parcel_table, posterior
 from voxelzoo.parcellation.prepare import MapLayout, prepare
-from voxelzoo.parcellation.scores import held_out_error
 from voxelzoo.parcellation.simulation import simulate
-from voxelzoo.parcellation.validation import split_off_last
+from voxelzoo.parcellation.validation import split_off, split_off_last
 from voxelzoo.reports import segmentation
 from voxelzoo.results import Fit
 
@@ -33,13 +32,13 @@ class ParcellationFamily(Family):
     """The family of `Parcellation`."""
 
     title = "Parcellation"
-    score = "held-out cosine"
+    score = "nats per location that the labels tell of held-out maps"
+    start = "It clustered the maps, and for a coupled model it made the whole fit without coupling."
     takes = (Maps, Fusion)
-    methods: ClassVar = {"svi": PersistentSVI}
+    methods: ClassVar = {"svi": ParcellationSVI}
     prepare = staticmethod(prepare)
     simulate = staticmethod(simulate)
     describe = staticmethod(describe)
-    cautions = staticmethod(cautions)
     figures = staticmethod(figures)
 
     def engine(self, model: Parcellation) -> type[ParcellationEngine]:
@@ -47,14 +46,13 @@ class ParcellationFamily(Family):
 
     def memory(self, model: Parcellation, data: Maps | Fusion) -> float:
         """Every subject's features, and some arrays the size of the atlas for the subject at hand."""
-        rows = 0
+        features = 0
         for d, maps in enumerate(datasets_of(data).values()):
-            emission = model.emissions[d % len(model.emissions)]
-            width = len(maps.conditions) if emission.closed_form else len(maps.matrix)
-            width = model.n_parcels if isinstance(emission, Multinomial) else width
-            rows += len(maps.subjects) * (width + 2) * (2 if isinstance(emission, Gaussian) else 1)
+            emission = model.emissions[d % len(model.emissions)].for_parcels(model.n_parcels)
+            sizes = len(maps.conditions), len(set(maps.partition))
+            features += len(maps.subjects) * emission.bytes_per_location(*sizes)
         atlases = 24 + 8 * getattr(model.arrangement, "n_hidden", 0)
-        return 4.0 * data.spaces[0].n_locations * (rows + atlases * model.n_parcels)
+        return data.spaces[0].n_locations * (features + 4.0 * atlases * model.n_parcels)
 
     def posterior(
         self, model: Parcellation, guide: ParcellationGuide, layout: MapLayout, earlier: Fit | None = None
@@ -75,45 +73,39 @@ class ParcellationFamily(Family):
     def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
         dims: dict[str, tuple[str, ...]] = {"label": ("location",), "hidden": ("unit",)}
         for d, emission in enumerate(fit.model.emissions):
-            axes: tuple[str, ...] = ("map",)
-            if isinstance(emission, VonMisesFisher):
-                axes = ("partition", "condition")
-            elif isinstance(emission, GaussianExponential):
-                axes = ("repeat", "map")
             site = fit.model.site(d)
-            dims[site] = ("location", *(axis + site.removeprefix("maps") for axis in axes))
+            dims[site] = (
+                "location",
+                *(axis + site.removeprefix("maps") for axis in emission.observation_axes),
+            )
         return dims
 
     def sample_space(self, model: Parcellation) -> str:
-        words = {VonMisesFisher: "directions", Multinomial: "labels", object: "values"}
         kinds = [
-            next(word for kind, word in words.items() if isinstance(own, kind)) for own in model.emissions
+            own.sample_space + f" to the power {own.power:g}" * (own.power != 1) for own in model.emissions
         ]
-        return f"the maps' {' and '.join(kinds if len(set(kinds)) > 1 else kinds[:1])}"
+        smoothing = model.base.contents().get("smoothing")
+        penalty = f", times a penalty for a smoothing of {smoothing}" if smoothing else ""
+        return f"the maps' {' and '.join(kinds if len(set(kinds)) > 1 else kinds[:1])}{penalty}"
 
     def split(self, data: Maps | Fusion) -> tuple[Data, Data]:
         if isinstance(data, Maps):
-            return split_off_last(data)
+            return split_off(data)
         parts = {name: split_off_last(maps) for name, maps in data.datasets.items()}
         train, test = (
             Fusion({name: own[side] for name, own in parts.items()}, data.weights) for side in (0, 1)
         )
         return train, test
 
+    def diagnose(self, fit: Fit, data: Maps | Fusion) -> dict[str, Any]:
+        return replication.diagnose(fit)
+
+    def cautions(self, fit: Fit) -> Iterator[str]:
+        yield from replication.cautions(fit)
+        yield from twins(fit)
+
     def held_out(self, fit: Fit, train: Any, test: Any) -> float:
-        """1 − `held_out_error`, averaged over data sets. For maps of labels it is the share that is right."""
-        scores, space = [], fit.layout.spaces[0]
-        pairs = zip(datasets_of(train).values(), datasets_of(test).values(), strict=True)
-        for emission, (before, after) in zip(fit.model.emissions, pairs, strict=True):
-            labels, own = fit.posterior["label"].sel(subject=before.subjects).to_numpy(), before.spaces[0]
-            if own.n_locations != space.n_locations:
-                labels = space.fill(labels)[:, own.index]
-            if isinstance(emission, Multinomial):
-                right = [(shown == found)[shown > 0] for shown, found in zip(after.raw, labels, strict=True)]
-                scores.append(np.concatenate(right).mean())
-            else:
-                scores.append(1 - held_out_error(labels, before, after))
-        return float(np.mean(scores))
+        return replication.held_out_information(fit, train, test)
 
     def agreement(self, fit: Fit, other: Fit) -> float:
         return compare_labels(fit.posterior["label"], other.posterior["label"])["ari"]

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voxelzoo.files.output import subject_stem
-from voxelzoo.models import Multinomial, VonMisesFisher
+from voxelzoo.files.names import subject_titles
 from voxelzoo.parcellation.posterior import parcel_table
 from voxelzoo.reports import segmentation
 from voxelzoo.reports.figures import heatmap_figure, label_figure, literal, new_figure, value_figure
@@ -19,21 +18,72 @@ _MOST_SUBJECTS = 30
 def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     """Profiles, maps, and how large and how certain each parcel is."""
     table, profile, emissions = parcel_table(fit.model), fit.posterior["profile"], fit.model.emissions
-    if all(isinstance(own, Multinomial) for own in emissions):
+    if (spaces := {own.sample_space for own in emissions}) == {"labels"}:
         yield "Profiles", heatmap_figure(profile, table, "Probability that a map shows the label", True)
     elif profile.size:
-        unit = (
-            "Response (unit length)" if all(isinstance(e, VonMisesFisher) for e in emissions) else "Response"
-        )
+        unit = "Response (unit length)" if spaces == {"directions"} else "Response"
         yield "Profiles", heatmap_figure(profile, table, unit)
     space, atlas = fit.layout.spaces[0], fit.posterior["atlas"].to_numpy()
     maps = {"group": (space, segmentation.most_probable(atlas))}
     yield "Most probable parcel", label_figure(maps | dict(segmentation.shown_subjects(fit)), table)
     certainty = {"group": (space, atlas.max(1))}
     for j, subject in enumerate(fit.layout.subjects[:2]):
-        certainty[subject_stem(subject)] = space, segmentation.subject_membership(fit, j).max(1)
+        certainty[subject_titles(fit.layout.subjects)[subject]] = (
+            space,
+            segmentation.subject_membership(fit, j).max(1),
+        )
     yield "Certainty", value_figure(certainty, "Probability of the most probable parcel")
     yield "Size and certainty of each parcel", _parcel_figure(fit, table)
+    if found := fit.diagnostics.get("replication"):
+        yield "Replication between halves of the partitions", _replication_figure(found)
+    if choice := fit.diagnostics.get("choice"):
+        yield f"Choices made by predicting held-out {choice['held_out']}", _choice_figure(choice)
+
+
+def _replication_figure(found: dict[str, float]) -> Figure:
+    names = {
+        "confidence": "Mean probability of a label, from one half",
+        "confirmed": "The same label's, once the other half is added",
+        "agreement": "Share of labels that both halves give",
+    }
+    figure = new_figure(1.5)
+    axes = figure.subplots()
+    bars = axes.barh(list(names.values()), [found[name] for name in names], color=["C0", "C0", "C1"])
+    axes.bar_label(bars, fmt="%.2f", padding=3)
+    axes.set(xlim=(0, 1.06), ylim=(2.6, -0.6))
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _choice_figure(choice: dict) -> Figure:
+    """The score of each number of parcels, and of the pilots of the one that was taken."""
+    candidates, pilots = (pd.DataFrame(choice[name]) for name in ("candidates", "pilots"))
+    for table in (candidates, pilots):
+        table["weight"] = table["weights"].str[0]
+    taken = candidates.set_index("n_parcels", drop=False).loc[choice["n_parcels"]]
+    pilots = pilots[pilots["n_parcels"] == choice["n_parcels"]]
+    titles = {"n_parcels": "Number of parcels", "weight": "Likelihood's weight", "smoothing": "Smoothing"}
+    curves = {
+        name: (candidates if name == "n_parcels" else pilots).groupby(name)["information"].max()
+        for name in titles
+    }
+    curves = {name: curve for name, curve in curves.items() if len(curve) > 1}
+    figure = new_figure(3)
+    for axes, (name, curve) in zip(
+        figure.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True
+    ):
+        axes.plot(curve, "o-", markersize=4)
+        axes.axvline(taken[name], color="C1", linestyle="--", label=f"taken: {taken[name]:g}")
+        if name == "weight":
+            axes.set_xscale("log", base=2)
+            axes.xaxis.set_major_formatter("{x:.2g}")
+        elif name == "n_parcels":
+            axes.set_xticks(curve.index)
+        axes.set(xlabel=titles[name])
+        axes.legend(frameon=False)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel("Information (nats per location)")
+    return figure
 
 
 def _parcel_figure(fit: Fit, table: pd.DataFrame) -> Figure:

@@ -8,28 +8,50 @@ from scipy.spatial import KDTree
 
 from voxelzoo.files.grids import HEMISPHERES
 from voxelzoo.files.spaces import Space
-from voxelzoo.models import Atlas, Parcellation, Potts, Symmetric
+from voxelzoo.models import Parcellation
 from voxelzoo.models.checks import InputError
-from voxelzoo.parcellation.atlas import AtlasFile
+from voxelzoo.models.parcellation.arrangements import AUTO
 
 
 def situated(model: Parcellation, space: Space, notes: list[str]) -> Parcellation:
     """The model with all that its arrangement needs of the space, and checked against it."""
-    base, sizes = model.base, (space.n_locations, model.n_parcels)
-    if isinstance(base, AtlasFile):
+    base: Any = model.base
+    sizes = space.n_locations, model.n_parcels
+    if hasattr(base, "on_space"):
         base = base.on_space(space, notes)
-    if isinstance(base, Atlas) and "probability" not in base.parameters():
+    if base.is_given and "probability" not in base.parameters():
         base = base.start(*sizes)
-    if isinstance(base, Symmetric) and base.mirror is None:
+    if getattr(base, "mirror", False) is None:
         base = base.replace(**_mirror_images(space, notes))
     if getattr(base, "shared", False):
         base = base.replace(n_locations=space.n_locations)
+    base = _with_neighbours(base, space, notes)
     arrangement: Any = model.with_base(base).arrangement
-    if isinstance(arrangement, Potts):
-        if arrangement.graph is None:
-            arrangement = arrangement.on_neighbours(_adjacency(space))
+    if getattr(arrangement, "base_is_learned", False) and hasattr(base, "smoothing"):
+        raise InputError(
+            "A pooled atlas is learned before the coupling, and not with it. Leave out learn_base."
+        )
+    if arrangement is not base and hasattr(arrangement, "on_neighbours"):
+        arrangement = _with_neighbours(arrangement, space, notes)
         arrangement.start(*sizes)  # refuses a graph that does not suit, before any fitting
     return model.replace(arrangement=arrangement)
+
+
+def _with_neighbours(part: Any, space: Space, notes: list[str]) -> Any:
+    """A part that asks for neighbours gets the space's. Smoothing that is left open can do without."""
+    if not hasattr(part, "on_neighbours") or part.graph is not None:
+        return part
+    smoothing = None if hasattr(part, "base") else getattr(part, "smoothing", None)
+    if smoothing == 0:
+        return part
+    try:
+        return part.on_neighbours(_adjacency(space))
+    except InputError as error:
+        if smoothing != AUTO:
+            raise
+        if any(space.surfaces()):
+            notes.append(f"The atlas is not pooled over neighbours. {error}")
+        return part.replace(smoothing=0.0)
 
 
 def _adjacency(space: Space) -> sparse.csr_array:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from voxelzoo.guides import ParcellationGuide
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.models import Arrangement, Atlas, Emission, Multinomial, Parcellation, Part, VonMisesFisher
+from voxelzoo.models import Arrangement, Parcellation, Part
 from voxelzoo.parcellation.prepare import MapLayout
 from voxelzoo.reports.figures import label_table
 from voxelzoo.results.labelled import array, by_subject
@@ -42,12 +42,14 @@ def group_variables(model: Parcellation, datasets: Sequence[tuple[str, list[str]
         variables |= _variables(model.arrangement)
     profiles, names = [], list[str]()
     for d, (emission, (name, conditions)) in enumerate(zip(model.emissions, datasets, strict=True)):
-        own = _variables(emission)
+        own = {key: (emission.axes_of(key), value) for key, value in emission.parameters().items()}
         own.pop("profile", None)
-        variables |= {key + model.site(d).replace("maps", "_").rstrip("_"): each for key, each in own.items()}
-        if isinstance(emission, Multinomial):
+        ending = model.site(d).replace("maps", "_").rstrip("_")
+        for key, (dims, value) in (own | emission.derived()).items():
+            variables[key + ending] = xr.Variable([_axis(dim, ending) for dim in dims], array(value))
+        if emission.sample_space == "labels":
             conditions = [f"label {k}" for k in range(1, model.n_parcels + 1)]
-        if (profile := _profile(emission)) is not None:
+        if (profile := emission.shown_profile()) is not None:
             profiles.append(array(profile))
             names += [f"{name}: {each}" if len(datasets) > 1 else each for each in conditions]
     variables["profile"] = xr.Variable(
@@ -59,8 +61,9 @@ def group_variables(model: Parcellation, datasets: Sequence[tuple[str, list[str]
 def parcel_table(model: Parcellation) -> pd.DataFrame:
     """The `index`, `name` and `color` of each parcel. Those of an atlas are kept."""
     table, base = label_table("parcel", model.n_parcels), model.base
-    if isinstance(base, Atlas):
-        return table.assign(name=base.names or table["name"], color=base.colours or table["color"])
+    if base.is_given:
+        names, colours = (getattr(base, own, None) for own in ("names", "colours"))
+        return table.assign(name=names or table["name"], color=colours or table["color"])
     if base.copies == 2:
         numbers = range(1, model.n_parcels // 2 + 1)
         return table.assign(name=[f"parcel {k} {side}" for side in ("left", "right") for k in numbers])
@@ -71,19 +74,16 @@ def _labels(membership: torch.Tensor) -> torch.Tensor:
     return torch.from_numpy(membership.detach().cpu().numpy().argmax(1) + 1)  # NumPy's is ten times faster
 
 
-def _profile(emission: Emission) -> torch.Tensor | None:
-    return (
-        emission.confusion().exp()
-        if isinstance(emission, Multinomial)
-        else emission.parameters().get("profile")
-    )
+def _axis(name: str, ending: str) -> str:
+    """Fused data sets share some axes, and differ in the size of the others."""
+    if name in ("subject", "parcel", "location"):
+        return name
+    return "condition" if (name, ending) == ("feature", "") else name + ending
 
 
 def _variables(part: Part) -> dict[str, xr.Variable]:
-    """A part's parameters. The axes of some depend on its settings."""
-    axes = {"concentration": part.axes} if isinstance(part, VonMisesFisher) else {}
-    if getattr(part, "per_edge", False):
-        axes = {"coupling": ("edge",)}
+    """An interaction's parameters."""
+    axes = {"coupling": ("edge",)} if getattr(part, "per_edge", False) else {}
     return {
         name: xr.Variable(axes.get(name, getattr(type(part), name).dims), array(value))
         for name, value in part.parameters().items()

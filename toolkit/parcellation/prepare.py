@@ -12,9 +12,10 @@ from voxelzoo.data import Maps
 from voxelzoo.data.fusion import Fusion, datasets_of
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
 from voxelzoo.fitting.family import Prepared
+from voxelzoo.inference.parcellation.choice import choose
 from voxelzoo.inference.starts import thin
 from voxelzoo.inference.subjects import workers
-from voxelzoo.models import Emission, Multinomial, Parcellation, VonMisesFisher
+from voxelzoo.models import Emission, Parcellation
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import Lazy, recipes
 from voxelzoo.models.parcellation.data import Design, MapStudy, SubjectMaps
@@ -47,22 +48,29 @@ def prepare(model: Parcellation, data: Maps | Fusion, earlier: Fit | None = None
     for d, (name, own) in enumerate(conditions):
         if (maps := datasets.get(name)) is not None:
             designs[d] = _design(maps, own, weights[d], model.emissions[d])
-            values = maps.raw if isinstance(model.emissions[d], Multinomial) else maps.values
+            values = maps.raw if model.emissions[d].sample_space == "labels" else maps.values
             for label, recipe in zip(
                 maps.subjects, recipes(_moved(values, maps.spaces[0], space, notes)), strict=True
             ):
                 pieces[label][d] = recipe
     subjects = Lazy([partial(_subject, j, own) for j, own in enumerate(pieces.values())])
     study = MapStudy([], designs, space.n_locations)
-    bits = reduce(np.bitwise_or, workers().map(partial(_survey, model, study), subjects, data.subjects))
-    seen = torch.from_numpy(np.unpackbits(bits).nonzero()[0])
-    if earlier is None:
-        _check_model(model, study, len(seen), len(subjects))
+    bits, partitions = zip(*workers().map(partial(_survey, model, study), subjects), strict=True)
+    seen = torch.from_numpy(np.unpackbits(reduce(np.bitwise_or, bits)).nonzero()[0])
+    measured = [torch.stack(own) for own in zip(*partitions, strict=True)]
+    for (name, _), has in zip(conditions, measured, strict=True):
+        if name in datasets:
+            _require_data(datasets[name], dict(zip(data.subjects, has, strict=True)))
     study = study.replace(
         subjects=subjects,
         probes=thin(seen, max(2000, 60 * model.n_parcels)),
         blanks=[SubjectMaps(None, j, tuple(own)) for j, own in enumerate(pieces.values())],
+        measured=measured,
     )
+    model = model.for_study(study)
+    if earlier is None:
+        _check_model(model, study, len(seen), len(subjects))
+        model = choose(model, study, notes)
     names = [f"{name}: {each}" if len(conditions) > 1 else each for name, own in conditions for each in own]
     shapes: list = [(sum(len(designs[d].matrix) for d in own), space.n_locations) for own in pieces.values()]
     everywhere = [np.arange(space.n_locations)] * len(shapes)
@@ -74,12 +82,7 @@ def _with_emission_for_each(model: Parcellation, n_datasets: int) -> Parcellatio
     emissions = model.emissions * (n_datasets if len(model.emissions) == 1 else 1)
     if len(emissions) != n_datasets:
         raise InputError(f"The model has {len(emissions)} emissions, but there are {n_datasets} data sets.")
-    return model.with_emissions(
-        [
-            own.replace(n_labels=model.n_parcels) if isinstance(own, Multinomial) else own.clone()
-            for own in emissions
-        ]
-    )
+    return model.with_emissions([own.for_parcels(model.n_parcels).clone() for own in emissions])
 
 
 def _recognised(data: Maps | Fusion, known: dict[str, list[str]]) -> dict[str, Maps]:
@@ -99,29 +102,15 @@ def _recognised(data: Maps | Fusion, known: dict[str, list[str]]) -> dict[str, M
 
 
 def _design(maps: Maps, conditions: list[str], weight: float, emission: Emission) -> Design:
-    if isinstance(emission, Multinomial):
+    if emission.sample_space == "labels":
         conditions = maps.conditions  # every map is a copy of the labels, whatever its name
     if set(conditions) != set(maps.conditions):
         raise InputError(f"The fit has the conditions {conditions}, but the new maps have {maps.conditions}.")
     matrix = maps.matrix[:, [maps.conditions.index(name) for name in conditions]]
     partitions, partition = np.unique(maps.partition, return_inverse=True)
     design = Design(torch.tensor(matrix), torch.tensor(partition), weight)
-    if isinstance(emission, VonMisesFisher):
-        _check_directions(design, partitions)
+    emission.check(design, list(partitions))
     return design
-
-
-def _check_directions(design: Design, partitions: np.ndarray) -> None:
-    n_conditions = design.matrix.shape[1]
-    if n_conditions < 2:
-        raise InputError("The von Mises-Fisher emission needs at least 2 conditions, got 1.")
-    for name, rank in zip(partitions, torch.linalg.matrix_rank(design.blocks()).tolist(), strict=True):
-        if rank < n_conditions:
-            raise InputError(
-                f"Partition {name} measures {rank} of the {n_conditions} conditions, and the "
-                "von Mises-Fisher emission needs all of them in each. Join partitions, or "
-                "use the Gaussian emission."
-            )
 
 
 def _moved(values: Sequence[np.ndarray], own: Space, space: Space, notes: list[str]) -> Sequence[np.ndarray]:
@@ -145,20 +134,32 @@ def _subject(index: int, pieces: dict[int, Any]) -> SubjectMaps:
     )
 
 
-def _survey(model: Parcellation, study: MapStudy, subject: SubjectMaps, label: str) -> np.ndarray:
-    """A bit for each location, which says whether the subject has data there."""
-    seen: Any = False
+def _survey(model: Parcellation, study: MapStudy, subject: SubjectMaps) -> tuple[np.ndarray, list[Tensor]]:
+    """A bit for each location at which the subject has data, and its partitions in each data set."""
+    seen = torch.zeros(study.n_locations, dtype=torch.bool)
+    measured = [torch.zeros(design.n_partitions, dtype=torch.bool) for design in study.designs]
     for dataset, values in study.pieces(subject).items():
         assert values is not None
         emission, design = model.emissions[dataset], study.designs[dataset]
-        if isinstance(emission, Multinomial):
-            own: Tensor = emission.observations(values, design)[1].any(1)
+        if emission.sample_space == "labels":
+            shown = emission.observations(values, design)[1]
+            seen, measured[dataset][design.partition[shown.any(0)]] = seen | shown.any(1), True
         else:
-            own = design.present(values).any(0)
-        if not own.any():
-            raise InputError(f"Subject {label}: no location has data in every map of a partition.")
-        seen = own | seen
-    return np.packbits(seen.numpy())
+            present = design.present(values)
+            seen, measured[dataset] = seen | present.any(0), present.any(1)
+    return np.packbits(seen.numpy()), measured
+
+
+def _require_data(maps: Maps, measured: dict[str, Tensor]) -> None:
+    """Refuse a subject who has no whole partition, since that is the least that a likelihood takes."""
+    for j, label in enumerate(maps.subjects):
+        if not measured[label].any():
+            absent = maps.matrix[~np.isfinite(maps.raw[j]).any(1)].any(0)
+            lacking = ", ".join(name for name, own in zip(maps.conditions, absent, strict=True) if own)
+            remedy = f" It lacks maps of {lacking}. Leave out those conditions, or the subject." * bool(
+                lacking
+            )
+            raise InputError(f"Subject {label}: no location has data in every map of a partition.{remedy}")
 
 
 def _check_model(model: Parcellation, study: MapStudy, n_seen: int, n_subjects: int) -> None:
@@ -171,7 +172,7 @@ def _check_model(model: Parcellation, study: MapStudy, n_seen: int, n_subjects: 
             raise InputError(
                 f"{type(part).__name__} is frozen, but has no values. Take it from a fit's model."
             )
-    if arrangement.frozen or model.base.frozen:
+    if model.base_is_fixed:
         _require_shape(
             "arrangement", model.base.atlas(), (study.n_locations, n_parcels), "locations and parcels"
         )

@@ -11,10 +11,11 @@ from voxelzoo.data import Fusion, Maps
 from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space
 from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
-from voxelzoo.models import RBM, Arrangement, Atlas, Emission, Independent, Multinomial, Parcellation, Potts
+from voxelzoo.models import Arrangement, Emission, Independent, Parcellation
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.parcellation.data import Design, MapStudy, SubjectMaps
 from voxelzoo.parcellation.geometry import situated
+from voxelzoo.parcellation.noise import Artefacts
 from voxelzoo.parcellation.posterior import group_variables
 from voxelzoo.results.labelled import array
 
@@ -27,6 +28,9 @@ def simulate(
     conditions: int = 12,
     partitions: int = 2,
     noise: float = 1.0,
+    fwhm: float = 0.0,
+    noise_patterns: int = 0,
+    patterns_by: str = "partition",
 ) -> tuple[Maps | Fusion, xr.Dataset]:
     """The options of `vz.simulate` for a parcellation.
 
@@ -43,17 +47,24 @@ def simulate(
         partitions: How often each condition is measured.
         noise: The noise's standard deviation, as a multiple of the profiles'. For the multinomial
             emission, the odds that a map shows a wrong label.
+        fwhm: Smooth the noise with a Gaussian kernel of this width in mm. It keeps its variance.
+        noise_patterns: Give half of the noise's variance to this many patterns over conditions.
+        patterns_by: Who has patterns of their own: a subject's "partition", a "subject", or the "study".
     """
     for name, count in {"subjects": subjects, "conditions": conditions, "partitions": partitions}.items():
         require_count(name, count)
     require_positive("noise", noise)
     per_location = 8 * (subjects * conditions * partitions * len(model.emissions) * 3 + 6 * model.n_parcels)
     space = _space(_default_size(model) if locations is None else locations, per_location)
+    (artefacts := Artefacts(fwhm, noise_patterns, patterns_by)).check(space)
+    if model.candidates:
+        raise InputError("A simulation needs one number of parcels.")
+    if (fwhm or noise_patterns) and any(own.sample_space == "labels" for own in model.emissions):
+        raise InputError("Maps of labels cannot have smooth noise, or patterns of noise.")
     model = _with_atlas(situated(model, space, []), space)
-    emissions = [_planted(own, model.n_parcels, conditions, noise, subjects) for own in model.emissions]
-    model = model.with_emissions(emissions)
-
-    widths = [own.profile.shape[1] if "profile" in own.parameters() else conditions for own in emissions]
+    widths = [
+        own.profile.shape[1] if "profile" in own.parameters() else conditions for own in model.emissions
+    ]
     designs = [
         Design(
             torch.eye(n, dtype=torch.float64).repeat(partitions, 1),
@@ -62,25 +73,30 @@ def simulate(
         for n in widths
     ]
     people = [SubjectMaps(None, j, tuple(range(len(designs)))) for j in range(subjects)]
-    sites = draw(model, MapStudy(people, designs, space.n_locations), given)
-    datasets = [
-        Maps(
-            [emission.to_maps(sites[f"{model.site(d)}_{j}"], design).numpy() for j in range(subjects)],
-            condition=condition_names(widths[d]) * partitions,
-            partition=design.partition.numpy() + 1,
-            space=space,
-        )
-        for d, (emission, design) in enumerate(zip(emissions, designs, strict=True))
-    ]
+    measured = [torch.ones(subjects, partitions, dtype=torch.bool)] * len(designs)
+    model = model.for_study(study := MapStudy(people, designs, space.n_locations, measured=measured))
+    model = model.with_emissions(
+        [_planted(own, model.n_parcels, conditions, noise, subjects).drawn() for own in model.emissions]
+    )
+    sites, datasets = draw(model, study, given), []
+    labels = stacked(sites, "label", subjects) + 1
+    for d, (emission, design) in enumerate(zip(model.emissions, designs, strict=True)):
+        values: Any = [
+            emission.to_maps(sites[f"{model.site(d)}_{j}"], design).numpy() for j in range(subjects)
+        ]
+        if fwhm or noise_patterns:
+            values = artefacts.applied(np.stack(values), labels, design, space)
+        names, numbers = condition_names(widths[d]) * partitions, design.partition.numpy() + 1
+        datasets.append(Maps(values, condition=names, partition=numbers, space=space))
     truth = group_variables(model, [(str(d + 1), own.conditions) for d, own in enumerate(datasets)])
     truth = truth.assign_coords(subject=datasets[0].subjects)
-    truth["label"] = ("subject", "location"), stacked(sites, "label", subjects) + 1
+    truth["label"] = ("subject", "location"), labels
     return datasets[0] if len(datasets) == 1 else Fusion(datasets), truth
 
 
 def _default_size(model: Parcellation) -> int:
-    if isinstance(model.base, Atlas):
-        return len(model.base.given)
+    if model.base.is_given:
+        return len(model.base.given)  # type: ignore[attr-defined]
     if getattr(model.arrangement, "graph", None) is not None:
         return model.arrangement.graph.n_locations  # type: ignore[attr-defined]
     return (
@@ -113,7 +129,7 @@ def _with_atlas(model: Parcellation, space: Space) -> Parcellation:
     if type(base).atlas is not Arrangement.atlas and base.atlas().shape != sizes:
         raise InputError(f"The atlas has shape {tuple(base.atlas().shape)}, not {sizes}.")
     arrangement: Any = model.with_base(base).arrangement
-    if isinstance(arrangement, Potts | RBM) and not arrangement.parameters():
+    if not model.normalised and not arrangement.parameters():
         arrangement = arrangement.start(*sizes)
     return model.replace(arrangement=arrangement)
 
@@ -140,9 +156,7 @@ def _planted(emission: Emission, n_parcels: int, conditions: int, noise: float, 
             f"The emission has profiles for {len(profile)} parcels, but the model has {n_parcels}."
         )
     unit = profile.square().mean().sqrt() if "profile" in own else 1.0
-    started = emission.start(profile, profile.new_tensor(noise) * unit).for_subjects(subjects)
-    if isinstance(started, Multinomial):
-        started = started.replace(log_odds=math.log(max(n_parcels - 1, 1) / noise))
+    started = emission.planted(profile, profile.new_tensor(noise) * unit).for_subjects(subjects)
     planted = started.replace(**own)
     same = all(value.shape == getattr(started, name).shape for name, value in own.items())
     if not same and any(

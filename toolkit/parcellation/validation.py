@@ -10,7 +10,7 @@ from voxelzoo.data import Maps
 from voxelzoo.fitting.run import fit
 from voxelzoo.inference.parcellation.annealing import anneal
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.models import Multinomial, Parcellation
+from voxelzoo.models import Parcellation
 from voxelzoo.models.checks import InputError, require_choice, require_count, require_instance
 from voxelzoo.parcellation.scores import cosine_error, mean_directions
 from voxelzoo.results import Fit
@@ -34,14 +34,14 @@ def cross_validate(
     require_instance("model", model, Parcellation)
     require_instance("maps", maps, Maps)
     require_choice("over", over, ("partitions", "subjects"))
-    if isinstance(model.emissions[0], Multinomial):
+    if model.emissions[0].sample_space == "labels":
         raise InputError("Maps of labels have no cosine error. Use vz.compare.")
     rows = []
     for kept, left in _folds(partitions_of(maps) if over == "partitions" else maps.subjects, over, folds):
         train, test = maps.select(**{over: kept}), maps.select(**{over: left})
         fitted = fit(model, train, **options)
         labels: Any = fitted.posterior["label"].to_numpy()
-        profile = mean_directions(labels, train, model.n_parcels)
+        profile = mean_directions(labels, train, fitted.model.n_parcels)
         if over == "subjects":
             labels = None
             if len(partitions_of(test)) > 1:
@@ -88,6 +88,14 @@ def split_off_last(maps: Maps) -> tuple[Maps, Maps]:
             "The maps have one partition, so none can be held out. Name the runs with --partition."
         )
     return maps.select(partitions=kept), maps.select(partitions=[last])
+
+
+def split_off(maps: Maps) -> tuple[Maps, Maps]:
+    """`split_off_last`, or with one partition, two thirds of the subjects and the other third."""
+    if len(partitions_of(maps)) > 1 or len(maps.subjects) == 1:
+        return split_off_last(maps)
+    left = maps.subjects[1::3]
+    return maps.select([label for label in maps.subjects if label not in left]), maps.select(left)
 
 
 def _folds(labels: list[str], over: str, folds: int | None) -> Iterator[tuple[list[str], list[str]]]:

@@ -1,0 +1,54 @@
+"""Numba's decorator, with a cache of machine code that can be full, read-only or damaged without harm."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+def compiled(**options: Any) -> Callable[[Callable], Any]:
+    """Compile a function on its first call. Where the code cannot be kept, each process compiles it."""
+
+    def decorate(function: Callable) -> Any:
+        dispatcher = njit(function, nogil=True, fastmath=True, error_model="numpy", **options)
+        with suppress(RuntimeError, OSError):  # Numba finds no folder to write to
+            dispatcher._cache = _Cache(function)
+        return dispatcher
+
+    return decorate
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, result)
+
+
+class _Files(IndexDataCacheFile):
+    """Each file ends in its checksum, since damaged machine code would run. A damaged file is made again."""
+
+    def _dump(self, contents: Any) -> bytes:
+        return (data := super()._dump(contents)) + hashlib.sha256(data).digest()
+
+    def _load_index(self) -> dict:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
+    def _load_data(self, name: str) -> Any:
+        with open(self._data_path(name), "rb") as file:  # noqa: PTH123
+            data = file.read()
+        return super()._load_data(name) if hashlib.sha256(data[:-32]).digest() == data[-32:] else None

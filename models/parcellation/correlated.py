@@ -1,0 +1,102 @@
+"""An emission whose noise is correlated between conditions."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar, Self
+
+import torch
+from pyro.distributions import Distribution, MultivariateNormal
+from torch import Tensor
+
+from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.parcellation.data import Design
+from voxelzoo.models.parcellation.directions import require_directions, unit_estimates
+from voxelzoo.models.parcellation.emissions import Emission, Evidence, Sums
+
+_LEAST = 0.01
+"""The least variance along any direction, as a share of the mean. Centred maps have none along one."""
+
+
+class Correlated(Emission):
+    """Each partition's unit-length condition estimates are normal around the parcel's profile.
+
+    All parcels and subjects share one covariance Σ = R Rᵀ + εI. So a pattern of noise over conditions that
+    recurs from run to run is discounted, and is not taken for a parcel.
+    """
+
+    words: ClassVar[str] = "Gaussian scatter, with a full covariance, of unit-length condition estimates"
+    sample_space: ClassVar[str] = "directions, taken as free vectors"
+    observation_axes: ClassVar[tuple[str, ...]] = ("partition", "condition")
+
+    noise_root = Parameter("noise_row", "noise_column")
+
+    def check(self, design: Design, partitions: Sequence[str]) -> None:
+        require_directions(design, partitions, "The correlated emission")
+
+    def bytes_per_location(self, n_conditions: int, n_partitions: int) -> int:
+        return 4 * n_partitions * (n_conditions + 1)
+
+    def start(self, profile: Tensor, spread: Tensor) -> Self:
+        length = (profile.square().sum(1).mean() + profile.shape[1] * spread**2).sqrt()
+        root = torch.eye(profile.shape[1]).to(profile) * spread / length
+        return self.replace(profile=profile / length, noise_root=root)
+
+    def covariance(self) -> Tensor:
+        """Σ. (condition, condition)"""
+        root = self.noise_root
+        return root @ root.T + torch.eye(len(root)).to(root) * _LEAST / len(root)
+
+    def distribution(self, label: Tensor, design: Design, subject: int) -> Distribution:
+        factor = torch.linalg.cholesky(self.covariance())
+        single = MultivariateNormal(self.profile[label].unsqueeze(-2), scale_tril=factor)
+        return single.expand((*label.shape, design.n_partitions))
+
+    def observations(self, values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
+        direction, present = unit_estimates(values, design)
+        return direction.permute(2, 0, 1), present.T
+
+    def to_maps(self, observations: Tensor, design: Design) -> Tensor:
+        return torch.einsum("poc,lpc->ol", design.blocks().to(observations.dtype), observations)
+
+    def estimates(self, values: Tensor, design: Design) -> Tensor:
+        direction, present = unit_estimates(values, design)
+        return direction.sum(0) / present.sum(0)
+
+    def features(self, values: Tensor, design: Design) -> Tensor:
+        """Each partition's direction, and their number."""
+        direction, present = unit_estimates(values, design)
+        return torch.cat([direction.flatten(0, 1), present.sum(0, keepdim=True)])
+
+    def evidence(self, design: Design) -> Evidence:
+        """ℓ = Σ_partitions vᵀΣ⁻¹ŷ − ½ (vᵀΣ⁻¹v + ŷᵀΣ⁻¹ŷ + log |2πΣ|)"""
+        covariance, profile = self.to(torch.float64).covariance(), self.profile.double()
+        precision = covariance.inverse()
+        slope = profile @ precision
+        constant = -((slope * profile).sum(1, keepdim=True) + (2 * math.pi * covariance).logdet()) / 2
+        return partial(_evidence, torch.cat([slope, constant], dim=1), precision)
+
+    def update(self, sums: Sums, design: Design) -> Self:
+        """The weighted means and their residual covariance, whose eigenvalues are raised to ε.
+
+        These are eq. 37 and 39 of the framework, for a full covariance.
+        """
+        total, count = sums["total"][:, :-1], sums["total"][:, -1:]
+        profile = torch.where(count > 1e-12, total / count, self.profile)
+        variance, axes = torch.linalg.eigh((sums["scatter"] - profile.T @ total) / count.sum())
+        root = axes * (variance - _LEAST / len(axes)).clamp(min=0).sqrt() @ axes.T
+        return self.replace(profile=profile, noise_root=root)
+
+
+def _evidence(
+    coefficients: Tensor, precision: Tensor, features: Tensor, subject: int
+) -> tuple[Tensor, Callable[[Tensor], Sums]]:
+    direction = features[:-1].unflatten(0, (-1, len(precision)))
+    summed = torch.cat([direction.sum(0), features[-1:]])
+    square = (precision.to(features.dtype) @ direction * direction).sum((0, 1))
+
+    def summarise(responsibility: Tensor) -> Sums:
+        total = responsibility.to(features.dtype) @ summed.T
+        return {"total": total.double(), "scatter": (direction @ direction.mT).sum(0).double()}
+
+    return coefficients.to(features.dtype) @ summed - square / 2, summarise
