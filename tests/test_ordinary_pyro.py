@@ -5,13 +5,13 @@ import pyro
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceEnum_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_value
 from test_arviz import each_family
 
 import voxelzoo as vz
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.models import TFA
+from voxelzoo.models import RBM, TFA, FunctionalSystems, Parcellation, Potts
 
 
 @pytest.fixture(autouse=True)
@@ -87,3 +87,36 @@ def test_nuts_finds_the_same_source(small):
     mcmc = MCMC(kernel, num_samples=50, warmup_steps=40, disable_progbar=True)
     mcmc.run(small.data)
     assert_near(mcmc.get_samples()["centre_0"].mean(0), small)
+
+
+def stock_enumeration(model):
+    fit = vz.fit(model, vz.simulate(model, subjects=2, locations=49)[0], restarts=1, max_iter=2)
+
+    def labels_only(site):
+        return {"enumerate": "parallel"} if site["name"].startswith(("label_", "system_")) else {}
+
+    guide = poutine.infer_config(fit.guide.clone(), labels_only)
+    return fit, -TraceEnum_ELBO(max_plate_nesting=1).loss(fit.model.clone(), guide, fit.data)
+
+
+def test_stock_enumeration_is_right_for_independent_labels():
+    fit, elbo = stock_enumeration(Parcellation(3))
+    assert elbo == pytest.approx(fit.elbo, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model", [Parcellation(3, Potts()), Parcellation(3, RBM()), FunctionalSystems(4)], ids=repr
+)
+def test_stock_enumeration_of_coupled_labels_raises(model):
+    with pytest.raises(vz.InputError, match="affect each other"):
+        stock_enumeration(model)
+
+
+def test_an_autoguide_takes_over_the_continuous_sites_of_systems():
+    model = FunctionalSystems(3, f_test=1)
+    data = vz.simulate(model, subjects=1, locations=30, conditions=4)[0]
+    exact = vz.fit(model, data, restarts=1)
+    fit = vz.fit(model, data, guide=AutoNormal, start=exact, max_iter=2)
+    assert {"profile", "amplitude_0"} <= set(fit.guide.completion.covered)
+    assert (fit.posterior["label"] == exact.posterior["label"]).all()
+    np.testing.assert_allclose(fit.posterior["profile"], exact.posterior["profile"], atol=0.06)

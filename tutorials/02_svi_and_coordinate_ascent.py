@@ -14,7 +14,8 @@
 # $$q(u_i = k) \propto \pi_{ik}\, p(y_i \mid k), \qquad v_k \propto \sum_i q(u_i = k)\, y_i.$$
 #
 # **Stochastic variational inference** (SVI) runs the two Pyro programs, differentiates the ELBO, and takes
-# a small step in everything at once. It needs no derivation, and pays for that in steps.
+# a small step in everything at once. It needs no derivation, and pays for that in steps. Here the labels
+# are independent, so it sums them out, and has only $\theta$ to find.
 
 # %%
 import os
@@ -57,10 +58,11 @@ print(f"formula {exact.elbo:.2f}, Pyro {np.round(estimates, 2)}")
 
 # %% [markdown]
 # They agree, and the estimates do not even scatter. After an E-step $q$ *is* the posterior, so
-# $\log p(y, u) - \log q(u) = \log p(y)$ whichever $u$ is drawn. A guide that is only close has no such luck:
+# $\log p(y, u) - \log q(u) = \log p(y)$ whichever $u$ is drawn. A guide that is only close has no such luck.
+# With `sum_labels=False`, SVI has to learn $q$ by gradient steps too:
 
 # %%
-early = vz.fit(model, maps, "svi", max_iter=10, tol=0)
+early = vz.fit(model, maps, "svi", max_iter=10, tol=0, sum_labels=False)
 estimates = [-Trace_ELBO().loss(early.model, early.guide, early.data) for _ in range(50)]
 print(f"formula {early.elbo:.1f}, Pyro {np.mean(estimates):.1f} ± {np.std(estimates) / np.sqrt(50):.1f}")
 
@@ -78,7 +80,7 @@ finished.trace.head()
 # %% [markdown]
 # ## Exercises
 #
-# 1. Give SVI a `learning_rate` of 0.005, and then of 0.5. Which gets within 10 nats of the best ELBO sooner?
+# 1. Give SVI a `learning_rate` of 0.02, and then `sum_labels=False`. How much longer does it take?
 # 2. Start SVI from `exact`. Why can it not do better?
 # 3. Repeat the race with `TFA(5)`. Its guide is not the exact posterior: what happens to the scatter of
 #    Pyro's estimates at the optimum, and what does `fit.pareto_k()` say?

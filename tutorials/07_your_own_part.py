@@ -1,7 +1,12 @@
 # %% [markdown]
-# # Your own part
+# # Your own parts, guides and models
 #
-# **How do I add a likelihood that the zoo lacks?**
+# **How do I fit something that the zoo lacks?**
+#
+# Write it as a Pyro program, and `vz.fit` fits what you wrote. This tutorial adds a part to each family, then
+# a guide, and then a whole model.
+#
+# ## A likelihood for parcels
 #
 # Say that a few values in the maps are wild, as after a head movement. Gaussian noise has to explain them,
 # and Student's $t$ can shrug them off:
@@ -15,11 +20,27 @@
 import os
 
 import numpy as np
+import pyro
+import torch
 from matplotlib import pyplot
-from pyro.distributions import StudentT, constraints
+from pyro.distributions import Beta, Normal, StudentT, constraints
+from pyro.infer.autoguide import AutoMultivariateNormal
 
 import voxelzoo as vz
-from voxelzoo.models import Emission, Gaussian, Parameter, Parcellation, Potts
+from voxelzoo.models import (
+    TFA,
+    Arrangement,
+    Emission,
+    FixedDesign,
+    FunctionalSystems,
+    Gaussian,
+    Model,
+    Parameter,
+    Parcellation,
+    Potts,
+    Shape,
+    StickBreaking,
+)
 from voxelzoo.parcellation import compare_labels
 
 QUICK = "VOXELZOO_QUICK" in os.environ
@@ -43,7 +64,7 @@ class Robust(Emission):
 # That is all. `label` may have any shape, and the distribution adds one axis, for the maps. The library masks
 # missing data.
 #
-# ## It simulates, and both engines fit it
+# ### It simulates, and both engines fit it
 #
 # SVI differentiates the Pyro program. EM keeps its exact E-step, and in place of an M-step it moves along
 #
@@ -69,7 +90,7 @@ for method in ("closed-form", "svi"):
 print(vz.fit(Parcellation(4, Potts(), Robust()), maps, **brief))
 
 # %% [markdown]
-# ## Was it worth it?
+# ### Was it worth it?
 #
 # Spoil a growing share of the values in clean Gaussian data.
 
@@ -94,6 +115,123 @@ axes.legend(frameon=False)
 # On clean data the new part costs next to nothing, since $\nu$ grows until the $t$ is nearly Gaussian. On
 # spoiled data it keeps far more of the parcels.
 #
+# ## An arrangement
+#
+# An arrangement gives each location its label probabilities. This one has a single parameter: how sharply
+# two parcels divide the locations between them. EM takes gradient steps on it.
+
+
+# %%
+class Border(Arrangement):
+    """The odds of the second parcel rise along the locations."""
+
+    n_locations: int
+    sharpness = Parameter(start=0.0)
+
+    def atlas(self):
+        logit = self.sharpness * torch.linspace(-1, 1, self.n_locations)
+        return torch.stack([-logit / 2, logit / 2], 1).softmax(1)
+
+
+border = Border(size["locations"])
+maps, truth = vz.simulate(Parcellation(2, border.replace(sharpness=5.0)), **size)
+fit = vz.fit(Parcellation(2, border), maps, **brief)
+print(f"{fit.method}: sharpness {abs(fit.posterior['sharpness'].item()):.1f}, planted 5")
+
+# %% [markdown]
+# ## A prior over systems, and a signal layer
+#
+# Any stick-breaking prior keeps the closed-form updates. A signal layer with other regressors does not, since
+# the updates were derived for the old ones. The fit then uses SVI, and says why.
+
+
+# %%
+class Even(StickBreaking):
+    """Systems of nearly the same size."""
+
+    def sticks(self, k, gamma):
+        return Beta(10 * torch.ones_like(k), 10 * (len(k) + 1 - k))
+
+
+class Habituating(FixedDesign):
+    """Responses fade in the course of the experiment."""
+
+    fading = Parameter(start=0.0)
+
+    def regressors(self, j, subject):
+        regressors = super().regressors(j, subject)
+        time = torch.linspace(-0.5, 0.5, len(regressors))[:, None]
+        return regressors * (-self.fading * time).exp()
+
+
+planted = FunctionalSystems(signal=Habituating().replace(fading=0.7))
+runs, truth = vz.simulate(planted, subjects=1, locations=60 if QUICK else 150, conditions=6, systems=3)
+print(vz.fit(FunctionalSystems(4, prior=Even(), signal=FixedDesign(), f_test=1), runs, **brief))
+fit = vz.fit(FunctionalSystems(6, signal=Habituating(), f_test=1), runs, **brief)
+print(fit, f"fading {fit.posterior['fading'].item():.2f}, planted 0.7", sep="\n")
+
+# %% [markdown]
+# ## A shape, and another guide
+#
+# A source's shape needs only its `images`. This one has heavy tails.
+
+
+# %%
+class Cauchy(Shape):
+    """1 / (1 + distance² / width)"""
+
+    def images(self, coordinates, centre, log_width):
+        return 1 / (1 + (coordinates - centre[..., None, :]).square().sum(-1) / log_width.exp()[..., None])
+
+
+model = TFA(1, shape=Cauchy())
+images, truth = vz.simulate(model, images=5, locations=216, noise=0.3)
+independent = vz.fit(model, images)
+
+# %% [markdown]
+# The family's guide takes every variable to be independent. But a wider source with smaller weights makes
+# nearly the same images, so the two are correlated in the posterior. A guide with a full covariance can
+# follow that, and shows how much wider the width's interval should be.
+
+# %%
+joint = vz.fit(model, images, guide=AutoMultivariateNormal, start=independent, **brief)
+for name, fit in {"independent": independent, "full covariance": joint}.items():
+    print(f"{name}: ELBO {fit.elbo:.1f}, SD of the log width {fit.posterior['log_width_sd'].item():.3f}")
+
+# %% [markdown]
+# ## A whole model
+#
+# A new model needs only `forward`. Here each subject's maps scatter around one group map. Its posterior is
+# known exactly, so we can check the fit: with $n$ maps in all, the SD is $1/\sqrt{1 + n/\sigma^2}$.
+
+
+# %%
+class GroupMap(Model):
+    """Every map is the group's map plus noise."""
+
+    noise = Parameter(constraint=constraints.positive, start=1.0)
+
+    def forward(self, study):
+        n_locations = study.subjects[0].n_locations
+        mean = pyro.sample("mean", Normal(torch.zeros(n_locations), 1).to_event(1))
+        for j, subject in study.plate():
+            maps = Normal(mean, self.noise * torch.ones(subject.n_observations, 1))
+            pyro.sample(f"maps_{j}", maps.to_event(2), obs=subject.values)
+
+
+maps, truth = vz.simulate(GroupMap().replace(noise=2.0), subjects=3, observations=4, locations=50)
+posterior = vz.fit(GroupMap(), maps, **brief).posterior
+exact = (1 + 12 / posterior["noise"].item() ** 2) ** -0.5
+print(f"σ = {posterior['noise'].item():.2f}, SD {posterior['mean_sd'].mean().item():.3f}, exact {exact:.3f}")
+
+figure, axes = pyplot.subplots(figsize=(4, 3.6), layout="constrained")
+axes.errorbar(truth["mean"], posterior["mean"], 1.645 * posterior["mean_sd"], fmt=".", elinewidth=0.6)
+axes.axline((0, 0), slope=1, color="0.6")
+axes.set(xlabel="Planted mean", ylabel="Posterior mean and 90% interval")
+
+# %% [markdown]
+# [Extending the zoo](../docs/extending.md) lists every kind of part, and which of Pyro's tools work on it.
+#
 # ## Exercises
 #
 # 1. Give each parcel its own scale, with `Parameter("parcel", constraint=constraints.positive)`.
@@ -101,3 +239,4 @@ axes.legend(frameon=False)
 # 3. Write a Poisson emission for counts. What should `start` do with the rough means that it is given?
 # 4. Read `Gaussian` in the source. Its `features`, `evidence` and `update` give it a closed-form M-step. Add
 #    them to your Poisson emission, and check that the ELBO is the same as with gradient steps.
+# 5. Give `GroupMap` a site `f"offset_{j}"` for each subject's own offset, and find it in the posterior.

@@ -9,14 +9,14 @@ import pyro
 import pytest
 import torch
 import xarray as xr
-from pyro.infer import Trace_ELBO, TraceEnum_ELBO
+from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoDiagonalNormal, AutoNormal
 from scipy.stats import multivariate_normal
 from support import label_agreement, monte_carlo
 from variants import declared as own
 
 import voxelzoo as vz
-from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation, Potts
+from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation
 
 MAPS = {"subjects": 2, "locations": 200, "conditions": 6}
 SYSTEMS = {"subjects": 1, "locations": 100, "conditions": 8}
@@ -280,13 +280,6 @@ def test_a_factor_is_not_ranked_against_a_density():
     models = [Parcellation(3, emission=Gaussian()), own.Pulled(3, emission=Gaussian())]
     comparison = vz.compare(models, vz.simulate(models[0], **MAPS)[0], "svi", max_iter=3)
     assert comparison.ranked_by == "held_out"
-
-
-def test_stock_enumeration_of_coupled_labels_raises():
-    model = Parcellation(3, Potts())
-    fit = vz.fit(model, vz.simulate(model, **MAPS)[0], max_iter=1)
-    with pytest.raises(vz.InputError, match="affect each other"):
-        TraceEnum_ELBO(max_plate_nesting=1).loss(fit.model, pyro.infer.config_enumerate(fit.guide), fit.data)
 
 
 def test_a_new_models_draws_go_to_arviz():

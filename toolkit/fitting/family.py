@@ -19,6 +19,7 @@ from voxelzoo.models import TFA, FunctionalSystems, Model, Parcellation
 from voxelzoo.models.checks import InputError, require_instance
 from voxelzoo.models.study import Study
 from voxelzoo.results import Fit, Layout
+from voxelzoo.results.components import Components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,6 +94,10 @@ class Family:
     def figures(self, fit: Fit) -> Iterator[tuple[str, Figure]]:
         """The family's own figures, with their titles."""
         return iter(())
+
+    def components(self, fit: Fit) -> Components | None:
+        """The parcels, systems or sources, for the report's interactive view."""
+        return None
 
     def describe(self, fit: Fit) -> tuple[str, list[str]]:
         """A paragraph on this fit's model and preprocessing for a methods section, and the works it cites."""

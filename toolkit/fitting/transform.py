@@ -13,6 +13,7 @@ from voxelzoo.inference.svi import Lender
 from voxelzoo.models.checks import ConvergenceWarning, InputWarning
 from voxelzoo.results import Fit
 from voxelzoo.results.declared import with_declared
+from voxelzoo.results.locations import with_locations
 
 
 def transform(fit: Fit, data: Data) -> xr.Dataset:
@@ -35,4 +36,4 @@ def transform(fit: Fit, data: Data) -> xr.Dataset:
     if not outcome.attempts[0].converged:
         warnings.warn("The fit to the new data did not converge.", ConvergenceWarning, stacklevel=3)
     posterior = family.posterior(outcome.model, outcome.guide, layout, fit)
-    return with_declared(posterior, outcome.model, outcome.guide, layout)
+    return with_locations(with_declared(posterior, outcome.model, outcome.guide, layout), layout)

@@ -144,6 +144,12 @@ def _stem(site: str) -> str:
     return stem_and_subject(site)[0]
 
 
+def _places(fit: Fit, j: int) -> np.ndarray:
+    """The posterior's `location` of each location that subject j's sites have."""
+    kept = fit.layout.kept[j]
+    return fit.posterior["location"].to_numpy()[kept] if "location" in fit.posterior.dims else kept
+
+
 def _by_stem(sites: Sites) -> dict[str, dict[int, np.ndarray]]:
     """Each subject's values of each kind of site."""
     grouped: dict[str, dict[int, np.ndarray]] = {}
@@ -161,7 +167,7 @@ def _labelled(fit: Fit, sites: Sites, drawn: bool = True) -> xr.Dataset:
         axes = known[stem] if len(known.get(stem, ())) == n_axes > 0 else _unnamed(stem, n_axes)
         dims, arrays = ("draw",) * drawn + axes, []
         for j, values in owned.items():
-            named: dict[str, Any] = {"location": layout.kept[j], "condition": layout.conditions}
+            named: dict[str, Any] = {"location": _places(fit, j), "condition": layout.conditions}
             sizes = dict(zip(dims, values.shape, strict=True))
             coords = {
                 dim: own if len(own := named.get(dim, ())) == size else range(size)
@@ -184,7 +190,7 @@ def _pointwise(fit: Fit, log_likelihood: Sites, observed: Sites) -> xr.Dataset:
         axis, arrays, along = f"{stem}_point", [], known.get(stem, ("index",))[0]
         for j, values in owned.items():
             present = np.flatnonzero(np.isfinite(seen[stem][j].reshape(values.shape[1], -1)).any(1))
-            position = fit.layout.kept[j][present] if along == "location" else present
+            position = _places(fit, j)[present] if along == "location" else present
             coords = {
                 f"{stem}_subject": (axis, [fit.layout.subjects[j]] * len(present)),
                 f"{stem}_{along}": (axis, position),

@@ -6,6 +6,7 @@ import io
 import jinja2
 from matplotlib.figure import Figure
 
+from voxelzoo.reports.explorer import packed, viewer_script
 from voxelzoo.results import Fit
 from voxelzoo.results.intervals import describe_resampling
 
@@ -25,9 +26,13 @@ def render(fit: Fit) -> str:
     environment = jinja2.Environment(loader=jinja2.PackageLoader("voxelzoo.reports", ""), autoescape=True)
     environment.filters["brief"] = _brief
     paragraph, references = methods(fit)
+    explorer = (components := fit.family.components(fit)) and packed(components)
+    placed = explorer and any(space["volume"] or space["meshes"] for space in explorer["spaces"])
     return environment.get_template("page.html").render(
         title=fit.family.title,
         fit=fit,
+        explorer=explorer,
+        viewer=placed and viewer_script(),
         figures={title: _embedded(figure) for title, figure in fit.figures().items()},
         tables={topic: rows for topic, rows in fit.provenance.items() if _is_table(rows)},
         paragraph=paragraph,

@@ -73,7 +73,7 @@ def _slices(voxels: Voxels, on_template: bool, count: int) -> Iterator[View]:
         view = _plain(
             f"{'xyz'[across]} = {mm[..., across].mean():.0f} mm", location, zooms[second] / zooms[first]
         )
-        yield view._replace(backdrop=_anatomy(mm)) if on_template else view
+        yield view._replace(backdrop=anatomy(mm)) if on_template else view
 
 
 def _levels(held: np.ndarray, count: int) -> np.ndarray:
@@ -84,7 +84,8 @@ def _levels(held: np.ndarray, count: int) -> np.ndarray:
     )
 
 
-def _anatomy(mm: np.ndarray) -> np.ndarray:
+def anatomy(mm: np.ndarray) -> np.ndarray:
+    """The template's brightness, from 0 to 1, at places (..., 3) in mm."""
     brightness, inverse = _template()
     ijk = np.moveaxis(nib.affines.apply_affine(inverse, mm), -1, 0)
     return map_coordinates(brightness, ijk, order=1, cval=1)
