@@ -132,7 +132,7 @@ class Completion(Part):
     def around(self, study: Study) -> Iterator[None]:
         """A block for the hand-written guide, which this then completes."""
         with _SharePlates():
-            with poutine.block(hide_fn=lambda msg: msg["type"] == "sample" and msg["name"] in self.hidden):
+            with _Hide(self.hidden):
                 yield
             self._sample(study)
 
@@ -172,6 +172,20 @@ class Completion(Part):
 
 class _Automatic(autoguide.AutoNormal):
     """Under another name, so that its parameters differ from those of a user's `AutoNormal`."""
+
+
+class _Hide(Messenger):
+    """Hides sample sites, also from the `markov` scopes in which enumeration looks its neighbours up."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        super().__init__()
+        self.names = set(names)
+
+    def _pyro_sample(self, msg: dict) -> None:
+        msg["stop"] = msg["stop"] or msg["name"] in self.names
+        scope = msg["infer"].get("_markov_scope", {})
+        for name in self.names & scope.keys():
+            del scope[name]
 
 
 class _Begin(Messenger):

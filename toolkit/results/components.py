@@ -26,7 +26,7 @@ class Profiles(NamedTuple):
 
 
 class ComponentMaps(NamedTuple):
-    """The group's or one subject's maps (location, component), from 0 to 1, and profiles of its own if any."""
+    """The group's or one subject's maps (location, component), from 0 to 1, and any profiles of its own."""
 
     space: Space
     values: np.ndarray

@@ -31,7 +31,7 @@ def with_locations(posterior: xr.Dataset, layout: Layout) -> xr.Dataset:
 
 
 def as_image(values: xr.DataArray, layout: Layout, subject: str | None, table: pd.DataFrame | None) -> Any:
-    """A variable over locations in the format of the input. With a `table` of names and colours it is labels."""
+    """A variable over locations in the input's format. With a `table` of names and colours it is labels."""
     subjects = layout.subjects
     if subject is None and "subject" in values.dims and len(subjects) > 1:
         raise InputError(
