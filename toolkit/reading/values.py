@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -125,7 +126,7 @@ def _side_by_side(
 
     tasks = [partial(work, function, _blocks(series, index, spool)) for function, series, index in jobs]
     with stage("reading", sum(series.n_volumes for _, series, _ in jobs)) as progress:
-        progress.detail = f"volumes, from subject {jobs[0][1].subject}"
+        progress.detail = f"volumes, from {Path(jobs[0][1].first.name).name:.50}"
         if min(_n_threads(), len(tasks)) < 2:
             return [task() for task in tasks]
         pool = ThreadPoolExecutor(_n_threads())

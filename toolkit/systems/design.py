@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from nilearn.signal import create_cosine_drift
 from scipy import sparse
 from scipy.linalg import toeplitz
 
@@ -67,7 +66,11 @@ def nuisance_terms(
     """Polynomials, slow cosines, and those confounds that vary. (time, regressor)"""
     trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(times)), drift_order)
     confounds = confounds[:, np.ptp(confounds, axis=0) > 1e-10 * abs(confounds).max(0)]
-    return np.column_stack([trend, create_cosine_drift(high_pass, times), confounds - confounds.mean(0)])
+    if high_pass:
+        from nilearn.signal import create_cosine_drift  # slow to import
+
+        trend = np.column_stack([trend, create_cosine_drift(high_pass, times)])
+    return np.column_stack([trend, confounds - confounds.mean(0)])
 
 
 def orthonormal(columns: np.ndarray) -> np.ndarray:

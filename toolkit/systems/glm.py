@@ -124,18 +124,19 @@ class GLM:
         return -stats.t.logsf(contrast @ self.effect / error, self.freedom).clip(min=-700) / np.log(10)
 
 
-def fit_prior(sessions: Sequence[GLM]) -> SignalPrior:
+def fit_prior(sessions: Sequence[GLM], signed: bool = False) -> SignalPrior:
     """Priors that match the estimates over each session's locations."""
-    moments = zip(*((*_response_prior(glm), *_noise_prior(glm)) for glm in sessions), strict=True)
+    moments = zip(*((*_response_prior(glm, signed), *_noise_prior(glm)) for glm in sessions), strict=True)
     return SignalPrior(*(torch.from_numpy(np.hstack(moment).astype(np.float64)) for moment in moments))
 
 
-def _response_prior(glm: GLM) -> tuple:
+def _response_prior(glm: GLM, signed: bool) -> tuple:
     """The mean and spread of the amplitudes, and then of the nuisance coefficients.
 
     The paper's amplitude is the largest effect, which noise inflates. Effects of a or 0 have
     Σ effect² / Σ effect = a, so that ratio, less the noise's share, sets its scale. If the design has no
-    baseline, the two levels are put one standard deviation of the signal either side of the mean.
+    baseline, the two levels are put one standard deviation of the signal either side of the mean. `signed`
+    profiles have no levels and a root mean square of about 1, so the amplitude is that of the signal.
     """
     noise_sd, nuisance = np.sqrt(np.median(glm.noise_variance)), glm.on_nuisance - glm.leak @ glm.effect
     effect, doubt = glm.effect[glm.occurs], np.zeros(len(nuisance))
@@ -143,8 +144,11 @@ def _response_prior(glm: GLM) -> tuple:
         return noise_sd, noise_sd, nuisance.mean(1), np.maximum(nuisance.std(1), noise_sd)
     power = (effect**2).mean(0)
     signal = power.mean() - glm.noise_variance.mean() * glm.covariance.diagonal()[glm.occurs].mean()
-    if glm.gram.sum() < 1e-8 * glm.gram.trace():
-        amplitude = 2 * np.sqrt(power * max(signal / power.mean(), 0.1))
+    root_mean_square = np.sqrt(power * max(signal / power.mean(), 0.1))
+    if signed:
+        amplitude = root_mean_square
+    elif glm.gram.sum() < 1e-8 * glm.gram.trace():
+        amplitude = 2 * root_mean_square
         nuisance -= np.outer(glm.leak.sum(1), amplitude / 2)
         doubt = glm.leak.sum(1) * amplitude.mean() / 4
     else:

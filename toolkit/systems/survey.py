@@ -59,7 +59,7 @@ def survey_responses(source: Source, f_test: FTest, label: str, n_locations: int
         occurs=glm.occurs,
         sessions=list(regressed.sessions),
         shape=(sum(own.n_times for own in products), len(glm.leak), int(kept.sum())),
-        prior=fit_prior([GLM(own.at(kept), regressed.weights) for own in products]),
+        prior=fit_prior([GLM(own.at(kept), regressed.weights) for own in products], f_test.signed),
         hrf=regressed.hrf,
         treatment=regressed.treatment,
     )
