@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import voxelzoo as vz
+from voxelzoo.files.stages import stage
 
 if TYPE_CHECKING:
     from voxelzoo.data import Data
@@ -51,6 +52,7 @@ def make_runnable(command: ArgumentParser) -> None:
     add, methods = command.add_argument_group("running").add_argument, command.get_default("known_methods")
     add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
     add("--resample", action="store_true", help="add 90%% intervals from refits to parts of the data")
+    add("--no-report", action="store_true", help="skip report.html and its figures")
     add("--resume", action="store_true", help="carry on from the checkpoint in the output folder")
     add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(%(default)s)")
     cluster = command.add_argument_group("on a Dask cluster")
@@ -76,6 +78,7 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _run(arguments: Namespace) -> vz.Fit:
-    from voxelzoo.cli.running import run
+    with stage("starting"):
+        from voxelzoo.cli.running import run
 
     return run(arguments)

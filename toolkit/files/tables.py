@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from voxelzoo.files.names import distinct
 from voxelzoo.files.text import Rows, readings
 from voxelzoo.models.checks import InputError
 
@@ -108,7 +109,7 @@ def listed(items: Iterable, separator: str = ", ", most: int = 6) -> str:
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
     """Write tab-separated UTF-8. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    table = table.rename(columns=_inert)
+    table = table.set_axis(distinct([str(_inert(name)) for name in table.columns]), axis=1)
     for position in np.flatnonzero([not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]):
         table.isetitem(position, table.iloc[:, position].map(_inert))
     table.to_csv(path, sep="\t", index=False, float_format="%.10g", lineterminator="\n", na_rep="n/a")
