@@ -5,10 +5,11 @@ import sys
 
 import torch
 
-from benchmarks import cluster, parcellation, systems, tfa
+from benchmarks import cluster, commands, parcellation, systems, tfa
 from benchmarks.harness import cells
 
 GROUPS = {
+    "commands": commands.ROWS,
     "parcellation": parcellation.ROWS,
     "systems": systems.ROWS,
     "tfa": tfa.ROWS,

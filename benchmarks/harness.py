@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 DATA = Path(os.environ.get("VOXELZOO_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
-Work = Callable[[], tuple[float, str]]
-"""Does the work, and gives the seconds that count and a few words on the answer's quality."""
+Work = Callable[[], "tuple[float, str] | Result"]
+"""Does the work, and gives the seconds that count and a few words on the answer's quality, or a `Result`."""
 
 
 class Row(NamedTuple):
@@ -90,4 +90,5 @@ def _apart(work: Work) -> Result:
 
 def _measure(work: Work) -> Result:
     warnings.simplefilter("ignore")
-    return Result(*work(), peak_gb())
+    found = work()
+    return found if isinstance(found, Result) else Result(*found, peak_gb())

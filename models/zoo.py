@@ -2,10 +2,13 @@
 
 from voxelzoo.models.parameters import Latent, Parameter
 from voxelzoo.models.parcellation.arrangements import Arrangement, Atlas, Independent, Symmetric
+from voxelzoo.models.parcellation.correlated import Correlated
 from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission, Multinomial
 from voxelzoo.models.parcellation.gaussians import Gaussian, GaussianExponential, GaussianGamma
+from voxelzoo.models.parcellation.hierarchy import HierarchicalVonMisesFisher
 from voxelzoo.models.parcellation.model import Parcellation
+from voxelzoo.models.parcellation.pooled import Pooled
 from voxelzoo.models.parcellation.potts import ConvolutionalRBM, Potts
 from voxelzoo.models.parcellation.rbm import RBM
 from voxelzoo.models.parts import Part
@@ -38,6 +41,7 @@ __all__ = [
     "Binary",
     "Blob",
     "ConvolutionalRBM",
+    "Correlated",
     "DirichletProcess",
     "Ellipsoid",
     "Emission",
@@ -48,6 +52,7 @@ __all__ = [
     "Gaussian",
     "GaussianExponential",
     "GaussianGamma",
+    "HierarchicalVonMisesFisher",
     "Independent",
     "Latent",
     "Model",
@@ -57,6 +62,7 @@ __all__ = [
     "Parcellation",
     "Part",
     "PitmanYor",
+    "Pooled",
     "Potts",
     "RegressionLayer",
     "Responses",

@@ -128,6 +128,3 @@ def _on_batch(model: Parcellation, study: Study) -> None:
 
 def _no_guide(study: Study) -> None:
     pass
-
-
-PersistentSVI = ParcellationSVI

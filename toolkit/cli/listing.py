@@ -5,17 +5,21 @@ from typing import Any
 
 ZOO = {
     "Parcellation, of activation maps": {
+        "Parcellation.recommended(10)": "for real scans: a pooled atlas and a weighted likelihood",
         "Parcellation(10)": "an atlas of independent locations; von Mises-Fisher",
         "Parcellation(10, Independent(shared=True))": "a plain mixture, with no atlas",
+        "Parcellation(10, Pooled())": "each location pools its counts with its neighbours",
         "Parcellation(10, Symmetric())": "the hemispheres mirror each other",
         "Parcellation(10, Potts())": "neighbours tend to agree",
         "Parcellation(10, Potts(per_edge=True))": "each edge has its own coupling",
         "Parcellation(10, RBM())": "hidden units switch whole patterns of labels",
         "Parcellation(10, ConvolutionalRBM())": "hidden labels smooth the visible ones",
         "Parcellation(10, emission=VonMisesFisher('subject'))": "a concentration for each subject",
+        "Parcellation(10, emission=HierarchicalVonMisesFisher())": "each subject and run has its profiles",
         "Parcellation(10, emission=Gaussian())": "the size of a response matters too",
         "Parcellation(10, emission=GaussianExponential())": "each location has its own strength",
         "Parcellation(10, emission=GaussianGamma())": "the same, with a learned spread of strengths",
+        "Parcellation(10, emission=Correlated())": "noise has patterns over conditions",
         "Parcellation(10, emission=Multinomial())": "the data are noisy labels",
         "Parcellation(10, emission=[VonMisesFisher(), Gaussian()])": "two data sets, fused",
     },

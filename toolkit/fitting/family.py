@@ -47,6 +47,8 @@ class Family:
     title: ClassVar[str] = "Model"
     score: ClassVar[str] = ""
     """What `held_out` measures, in a few words."""
+    start: ClassVar[str] = ""
+    """A sentence on what a start has done already, which `compare` prints."""
     takes: ClassVar[tuple[type[Data], ...]] = (Maps, Images)
     simulate: ClassVar[staticmethod] = staticmethod(plain.simulate)
     """Takes the model, `given` and the family's own options. Gives data and the truth behind it."""
