@@ -44,7 +44,7 @@ def maps():
 
 
 @pytest.mark.parametrize("method", ["closed-form", "svi"])
-def test_stagecan_be_spread(client, maps, method):
+def test_restarts_can_be_spread(client, maps, method):
     options = SHORT | {"restarts": 3}
     spread = vz.fit(Parcellation(3), maps, method, client=client, spread="restarts", **options)
     alone = vz.fit(Parcellation(3), maps, method, **options)
