@@ -51,5 +51,7 @@ def _drawable(families: tuple[str, ...]) -> frozenset[int]:
 
 def _letters(family: str) -> frozenset[int]:
     with suppress(OSError, RuntimeError):
-        return frozenset(FT2Font(font_manager.findfont(font_manager.FontProperties(family=[family]))).get_charmap())
+        return frozenset(
+            FT2Font(font_manager.findfont(font_manager.FontProperties(family=[family]))).get_charmap()
+        )
     return frozenset()
