@@ -18,6 +18,7 @@ from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
 from voxelzoo.models import Model
 from voxelzoo.models.checks import InputError, require_positive
+from voxelzoo.reports.derivative import bids_labels
 from voxelzoo.reports.folder import write_report, write_result
 from voxelzoo.resampling.run import resample_or_warn
 from voxelzoo.results import Fit, load
@@ -43,7 +44,7 @@ def run(arguments: Namespace) -> Fit:
         if getattr(arguments, "resample", False) and result.intervals is None:
             with stage("resampling"):
                 resample_or_warn(result, data, client=client)
-            write_result(result, out)
+            write_result(result, out, getattr(arguments, "bids", False))
         cluster.close()
         if wants_report and not (out.path / REPORT).exists():
             _report(result, out)
@@ -82,6 +83,8 @@ def _fit_and_write(
     out.require_free(
         names_at_stake(out.path, model, data.subjects, not getattr(arguments, "no_report", False))
     )
+    if getattr(arguments, "bids", False):
+        bids_labels(data.subjects)  # refuses labels that will not do, before the fit
     inputs = data.provenance["command"]["data"]
     checkpoint = Checkpoint(
         out.path / CHECKPOINT, arguments.checkpoint_every, afresh=not arguments.resume, inputs=inputs
@@ -90,7 +93,7 @@ def _fit_and_write(
     settings = {name: getattr(arguments, name) for name in names} | options
     result = fit(model, data, checkpoint=checkpoint, progress=not arguments.quiet, **settings)
     try:
-        write_result(result, out)
+        write_result(result, out, getattr(arguments, "bids", False))
     except OSError:
         raise
     except Exception as error:

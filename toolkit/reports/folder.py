@@ -5,21 +5,22 @@ import pandas as pd
 from voxelzoo.files.output import FIT, REPORT, OutputFolder, reserved
 from voxelzoo.files.stages import stage, timed
 from voxelzoo.files.tables import PathLike, write_table
+from voxelzoo.reports.derivative import make_derivative
 from voxelzoo.resampling.report import write as write_intervals
 from voxelzoo.results import Fit
 
 
-def write_folder(fit: Fit, folder: PathLike, overwrite: bool, report: bool) -> None:
+def write_folder(fit: Fit, folder: PathLike, overwrite: bool, report: bool, bids: bool) -> None:
     """What `Fit.write` does."""
     with reserved(folder, overwrite) as out:
         out.spare(fit.inputs)
         out.require_free([FIT, REPORT] if report else [FIT])
-        write_result(fit, out)
+        write_result(fit, out, bids)
         if report:
             write_report(fit, out)
 
 
-def write_result(fit: Fit, out: OutputFolder) -> None:
+def write_result(fit: Fit, out: OutputFolder, bids: bool = False) -> None:
     """Replace the folder's result by the fit, its tables and its maps."""
     summary = fit.summary()
     with timed() as seconds, out.replacing(summary) as scratch:
@@ -30,6 +31,8 @@ def write_result(fit: Fit, out: OutputFolder) -> None:
                 write_table(scratch / "inventory.tsv", pd.DataFrame(fit.provenance["inventory"]))
             fit.family.write(fit, scratch)
             write_intervals(fit, scratch)
+            if bids:
+                make_derivative(fit, scratch)
         summary["seconds"] = _rounded(fit.seconds | seconds)
 
 

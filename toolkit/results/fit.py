@@ -26,8 +26,10 @@ from voxelzoo.models.checks import (
 )
 from voxelzoo.models.study import Study
 from voxelzoo.results.declared import with_declared
+from voxelzoo.results.images import image_of
 from voxelzoo.results.labelled import without_subject_maps
 from voxelzoo.results.layout import Layout
+from voxelzoo.results.locations import with_locations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,14 +133,22 @@ class Fit:
     @_CachedInTurn
     def posterior(self) -> xr.Dataset:
         """Posterior means and spreads with named dimensions. A subject's maps are computed when asked for."""
-        return with_declared(
-            self.family.posterior(self.model, self.guide, self.layout), self.model, self.guide, self.layout
-        )
+        own = self.family.posterior(self.model, self.guide, self.layout)
+        return with_locations(with_declared(own, self.model, self.guide, self.layout), self.layout)
 
     @property
     def intervals(self) -> xr.Dataset | None:
         """What `vz.resample` last gave for this fit, if anything."""
         return None if self.resampled is None else xr.Dataset.from_dict(self.resampled)
+
+    def image(self, variable: str | xr.DataArray, subject: str | None = None) -> Any:
+        """A variable over locations as a nibabel image in the input's format, with 0 where it has no value.
+
+        Args:
+            variable: Its name in the posterior, such as "label", or a selection from it. TFA has "source".
+            subject: Whose, if it differs between subjects.
+        """
+        return image_of(self, variable, subject)
 
     def transform(self, data: Data) -> xr.Dataset:
         """The posterior for new subjects or images, with the group's parameters held as they are."""
@@ -223,14 +233,17 @@ class Fit:
             path, contents | {"data": self.data.without_values()}, without_subject_maps(self.posterior)
         )
 
-    def write(self, folder: PathLike, overwrite: bool = False, *, report: bool = True) -> None:
+    def write(
+        self, folder: PathLike, overwrite: bool = False, *, report: bool = True, bids: bool = False
+    ) -> None:
         """Write the command line's output folder: the fit, its tables and maps, and then the report.
 
         `overwrite` replaces an earlier result. It never replaces an input, or a file that is not a result's.
+        `bids` lays the folder out as a BIDS derivative.
         """
         from voxelzoo.reports.folder import write_folder
 
-        write_folder(self, folder, overwrite, report)
+        write_folder(self, folder, overwrite, report, bids)
 
     def __repr__(self) -> str:
         ending = "converged after" if self.converged else "stopped after"
