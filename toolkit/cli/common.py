@@ -51,6 +51,7 @@ def make_runnable(command: ArgumentParser) -> None:
     command.set_defaults(run=_run)
     add, methods = command.add_argument_group("running").add_argument, command.get_default("known_methods")
     add("--method", choices=methods, default=methods[0], help="inference engine (%(default)s)")
+    add("--bids", action="store_true", help="write the output folder as a BIDS derivative")
     add("--resample", action="store_true", help="add 90%% intervals from refits to parts of the data")
     add("--no-report", action="store_true", help="skip report.html and its figures")
     add("--resume", action="store_true", help="carry on from the checkpoint in the output folder")
