@@ -8,10 +8,9 @@ from operator import call
 from typing import Any
 
 import xarray as xr
-from rich.console import Console
-from rich.progress import track
 
 from voxelzoo.data import Data, gathered
+from voxelzoo.files.stages import stage, timed
 from voxelzoo.fitting.family import family_of
 from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
@@ -66,9 +65,11 @@ def resample(
         raise InputError("There is nothing to leave out. Resampling needs two subjects, or two partitions.")
 
     jobs = [(own.names, sample) for own in rounds for sample in own.samples]
-    results = _refits(scheme, fit, data, jobs, workers)
-    bar = {"console": Console(stderr=True), "transient": True, "disable": not progress}
-    done = list(track(results, "Resampling", len(jobs), **bar))
+    done = []
+    with timed(progress), stage("resampling", len(jobs)) as progressing:
+        for result in _refits(scheme, fit, data, jobs, workers):
+            done.append(result)
+            progressing.advance()
     remaining, intervals = iter(done), xr.Dataset()
     for own in rounds:
         values = xr.concat([next(remaining).values for _ in own.samples], "refit")

@@ -1,9 +1,8 @@
 """What a family says about resampling: what to leave out, and how to read a refit."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,11 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from voxelzoo.data import Data, Maps
 from voxelzoo.guides import Guide
 from voxelzoo.inference.closed_form import ClosedForm, State
-from voxelzoo.models.lazy import Lazy, chosen
 from voxelzoo.resampling.jackknife import LINEAR, Scale, groups
 from voxelzoo.results import Fit
-
-D = TypeVar("D", bound=Data)
 
 
 class Round(NamedTuple):
@@ -53,7 +49,7 @@ class Scheme:
 
     def select(self, data: Any, subjects: Sequence[str]) -> Data:
         """The data of the subjects with these labels."""
-        return with_subjects(data, subjects)
+        return data.select(subjects)
 
     def start(self, engine: ClosedForm, guide: Guide) -> State:
         """The first state of a refit, given an engine on the fitted model, and the fit's guide."""
@@ -91,17 +87,6 @@ def group_variables(fit: Fit) -> list[str]:
         if own.dtype.kind == "f" and own.size and not str(name).endswith("_sd")
         if not {"subject", "location", "edge"} & set(own.dims)
     ]
-
-
-def with_subjects(data: D, subjects: Sequence[str]) -> D:
-    """A container with only some of its subjects."""
-    if hasattr(data, "select"):
-        return data.select(subjects=subjects)
-    some, indices = copy.copy(data), [data.subjects.index(label) for label in subjects]
-    for name in ("subjects", "spaces", "runs", "values", "run_lengths"):
-        if isinstance(own := getattr(data, name, None), list | Lazy):
-            setattr(some, name, chosen(own, indices))
-    return some
 
 
 def over_partitions(maps: Maps, names: list[str], refits: int) -> Iterator[Round]:

@@ -9,11 +9,14 @@ from itertools import groupby
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
+import xarray as xr
 
 from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.resampling.jackknife import LINEAR, PROBABILITY, Scale, groups
 from voxelzoo.resampling.scheme import Round, Scheme, over_partitions
 from voxelzoo.results import Fit
+from voxelzoo.systems.regions import of_subjects
 
 _ENOUGH_RUNS = 5
 """With fewer runs than this, runs are cut into blocks."""
@@ -41,9 +44,21 @@ class SystemsScheme(Scheme):
             )
             yield Round(over, own, [partial(_without_block, block, count) for block in range(count)])
 
+    def select(self, data: Runs | Maps, subjects: Sequence[str]) -> Runs | Maps:
+        return of_subjects(data, subjects)
+
     def scale(self, fit: Fit, name: str) -> Scale:
         values = fit.posterior[name]
         return PROBABILITY if name != "hrf" and 0 <= values.min() <= values.max() <= 1 else LINEAR
+
+    def unseen(self, fit: Fit, name: str) -> xr.DataArray | float:
+        """An HRF's size trades off against the amplitudes, so it is only as certain as its prior makes it."""
+        if name != "hrf":
+            return 0.0
+        hrf = fit.posterior["hrf"].to_numpy()
+        covariance = fit.model.signal.prior(torch.tensor(hrf[0])).covariance_matrix.numpy()
+        relative = np.sqrt(((hrf @ covariance) * hrf).sum(1)) / np.square(hrf).sum(1)
+        return abs(fit.posterior["hrf"]) * relative[:, None]
 
 
 def _without_block(block: int, n_blocks: int, data: Runs) -> Runs:
@@ -76,6 +91,7 @@ def _cut(run: Run, first: int, end: int) -> Run:
         n_volumes=end - first,
         events=events.assign(onset=events["onset"] - first * run.tr),
         confounds=run.confounds[first:end],
+        displacement=None if run.displacement is None else run.displacement[first:end],
     )
 
 

@@ -1,6 +1,5 @@
 """A subject's sources are resampled over blocks of images, and a template over subjects."""
 
-import copy
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar
@@ -10,7 +9,6 @@ import numpy as np
 from voxelzoo.data import Images
 from voxelzoo.guides import Guide
 from voxelzoo.inference.closed_form import ClosedForm, LocalStep, State
-from voxelzoo.models.lazy import Lazy
 from voxelzoo.resampling.jackknife import LINEAR, LOG, Scale, groups
 from voxelzoo.resampling.scheme import Round, Scheme
 from voxelzoo.results import Fit
@@ -48,10 +46,5 @@ def _released(step: LocalStep, shared: Any, subject: Any, local: Any) -> Any:
 
 
 def _without_block(block: int, n_blocks: int, data: Images) -> Images:
-    rest, runs = copy.copy(data), [np.repeat(np.arange(len(own)), own) for own in data.run_lengths]
-    rows = [np.delete(np.arange(len(own)), groups(len(own), n_blocks)[block]) for own in runs]
-    rest.values = Lazy.map(partial(np.take, axis=0), data.values, rows)
-    rest.run_lengths = [
-        np.unique(own[kept], return_counts=True)[1].tolist() for own, kept in zip(runs, rows, strict=True)
-    ]
-    return rest
+    sizes = map(sum, data.run_lengths)
+    return data.select(images=[np.delete(np.arange(n), groups(n, n_blocks)[block]) for n in sizes])
