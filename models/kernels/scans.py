@@ -5,13 +5,9 @@ node. Numba keeps the machine code on disk, so each function is compiled once. A
 spares the test for a negative one.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import numpy as np
-from numba import njit
 
+from voxelzoo.models.kernels.compiling import compiled
 from voxelzoo.models.kernels.lanes import (
     WIDTH,
     larger,
@@ -24,19 +20,6 @@ from voxelzoo.models.kernels.lanes import (
 )
 
 LOG2_E = 1.4426950408889634
-
-
-def compiled(**options: Any) -> Callable[[Callable], Any]:
-    """Numba's decorator. Where no folder can be written, as in many containers, each process compiles."""
-
-    def decorate(function: Callable) -> Any:
-        compile_it = partial(njit, function, nogil=True, fastmath=True, error_model="numpy", **options)
-        try:
-            return compile_it(cache=True)
-        except RuntimeError:
-            return compile_it(cache=False)
-
-    return decorate
 
 
 @compiled()

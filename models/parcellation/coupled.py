@@ -6,10 +6,11 @@ A belief is a row of probabilities for each node, and a draw is a belief of zero
 integers (chain, node), with the labels first and then the hidden units h, if there are any.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pyro
 import torch
@@ -17,11 +18,12 @@ from pyro.distributions import Categorical, constraints
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from voxelzoo.models.checks import require_count, require_instance
+from voxelzoo.models.checks import InputError, require_count, require_instance
 from voxelzoo.models.coupling import CoupledLabels, sample_belief, sample_coupled
 from voxelzoo.models.parcellation.arrangements import Arrangement, Independent
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.parts import unlearned
+from voxelzoo.models.records import built_in
 
 N_CHAINS = 16
 """The number of chains that estimate an expectation under the prior."""
@@ -39,6 +41,8 @@ class Coupled(Arrangement):
         learn_emission: The same for the emissions. By default both stay as the first fit left them.
         burn_in: The Gibbs sweeps from independent labels to a draw from the prior.
         chains: The persistent chains of a fit.
+        first_atlas: The π of the first fit, if π is learned further. The pseudocount then draws π towards
+            it. Drawn towards even probabilities, π would flatten and leave a shared map for θ to explain.
     """
 
     base: Independent = field(default_factory=Independent, kw_only=True)
@@ -46,24 +50,33 @@ class Coupled(Arrangement):
     learn_emission: bool = field(default=False, kw_only=True)
     burn_in: int = field(default=100, kw_only=True, repr=False)
     chains: Tensor | None = field(default=None, kw_only=True, repr=False)
+    first_atlas: Tensor | None = field(default=None, kw_only=True, repr=False)
+
+    learns_from_chains: ClassVar[bool] = True
+    """Whether mean field misjudges the interaction's moments, so that by default they are sampled."""
 
     def __post_init__(self) -> None:
         require_instance("base", self.base, Independent)
         require_count("burn_in", self.burn_in)
+        if self.learn_base and built_in(type(self.base)) and not self.base.closed_form:
+            raise InputError(
+                f"{type(self.base).__name__} is learned before the coupling. Leave out learn_base."
+            )
 
     @property
+    @abstractmethod
     def hidden_shape(self) -> tuple[int, int]:
         """The number of hidden units, and of the states of each."""
-        raise NotImplementedError
 
+    @abstractmethod
     def interaction(self, label: Tensor, hidden: Tensor) -> Tensor:
         """The log weight of beliefs (..., location, parcel) and (..., unit, state). Gives (...)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def mean_field(self, own: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
         """The beliefs about labels and hidden units, given each location's log weights (location, parcel)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def gibbs(
         self, own: Tensor, chains: Tensor, sweeps: int, temper: float = 1.0, average: bool = False
     ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
@@ -71,34 +84,38 @@ class Coupled(Arrangement):
 
         With `average`, it also gives beliefs: the conditionals, averaged over sweeps and chains.
         """
-        raise NotImplementedError
 
     def given_hidden(self, hidden: Tensor) -> Tensor:
         """What hidden units (..., unit, state) add to the labels' log weights. (..., location, parcel)"""
-        raise NotImplementedError
+        return hidden.new_zeros(())
 
+    @abstractmethod
     def moments(self, label: Tensor, hidden: Tensor) -> Sums:
         """The gradient of `interaction` in each parameter, at one subject's beliefs."""
-        raise NotImplementedError
 
+    @abstractmethod
     def chain_moments(self, chains: Tensor) -> Sums:
         """The mean of `moments` over chains."""
-        raise NotImplementedError
 
+    @abstractmethod
     def ascent(self, gradient: Sums, n_subjects: int) -> Sums:
         """A change for each learned parameter, scaled so that one step size suits models of all sizes.
 
         `gradient` is the data's moments minus the prior's, per subject.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def in_nats(self, change: Sums) -> Tensor:
         """What a change of the parameters does to the log weights that they stand for."""
-        raise NotImplementedError
 
     def chain_interaction(self, chains: Tensor) -> Tensor:
         """The interaction of each chain."""
         return torch.stack([self.interaction(*self.beliefs(chain)) for chain in chains])
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the interaction or π is learned once the interaction is there."""
+        return not self.frozen
 
     @property
     def base_is_learned(self) -> bool:
@@ -112,7 +129,11 @@ class Coupled(Arrangement):
 
     def log_penalty(self) -> Tensor:
         with unlearned(not self.base_is_learned):
-            return self.base.log_penalty()
+            penalty, peak = self.base.log_penalty(), self.first_atlas
+            if peak is None or "probability" not in vars(self.base):
+                return penalty
+            moved = (peak - 1 / peak.shape[1]) * (self.base.probability / peak).log()
+            return penalty + self.base.pseudocount * moved.sum()
 
     def beliefs(self, chains: Tensor) -> tuple[Tensor, Tensor]:
         """The labels and hidden units of chains, one-hot."""
@@ -147,13 +168,14 @@ class Coupled(Arrangement):
         assert beliefs is not None
         return beliefs[0]
 
+    @abstractmethod
     def start(self, n_locations: int, n_parcels: int) -> Self:
         """A copy whose interaction has start values. `base` must have its own already."""
-        raise NotImplementedError
 
     def around(self, base: Independent) -> Self:
         """A copy that builds on `base`, as it was fitted alone."""
-        return self.replace(base=base)
+        learned = self.replace(base=base).base_is_learned
+        return self.replace(base=base, first_atlas=base.parameters().get("probability") if learned else None)
 
     def sample_group(self, n_subjects: int) -> None:
         super().sample_group(n_subjects)

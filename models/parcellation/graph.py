@@ -60,6 +60,16 @@ class Graph(Record):
         """The number of locations and hidden units."""
         return len(self.starts) - 1
 
+    def require_locations(self, n_locations: int) -> None:
+        """Refuse data with another number of locations, and a graph that joins none."""
+        if self.n_locations != n_locations:
+            raise InputError(
+                f"The graph has {self.n_locations} locations, but the data has {n_locations}. "
+                "Its rows must be the data's locations, in their order."
+            )
+        if not len(self.ends):
+            raise InputError("The graph has no edges. Use the independent arrangement.")
+
     def smoothed(self, values: Tensor, steps: int) -> Tensor:
         """Values (location, feature) after some steps of averaging each node with its neighbours."""
         nodes = values.new_zeros(self.n_nodes, values.shape[1] + 1)

@@ -1,4 +1,7 @@
-"""The Potts model and the convolutional RBM, which is a Potts model between locations and hidden units."""
+"""The Potts model and the convolutional RBM, which is a Potts model between locations and hidden units.
+
+"The framework" is the Diedrichsen lab's "Generative framework".
+"""
 
 from dataclasses import field
 from typing import Any, ClassVar, Self
@@ -35,6 +38,8 @@ class Potts(Coupled):
         per_edge: Whether each edge learns its own θ, under a normal prior around the mean of its class.
         smoothing: How often the π of the first stage is averaged over neighbours, unless it is frozen.
     """
+
+    words: ClassVar[str] = "a Potts model"
 
     graph: Any = field(default=None, repr=False)
     theta: Any = field(default=None, kw_only=True)
@@ -74,15 +79,13 @@ class Potts(Coupled):
     def hidden_shape(self) -> tuple[int, int]:
         return self.graph.n_nodes - self.graph.n_locations, self.bias().shape[1]
 
+    @property
+    def is_learned(self) -> bool:
+        return self.base_is_learned or (self.theta is None and not self.frozen)
+
     def start(self, n_locations: int, n_parcels: int) -> Self:
         graph = self.graph
-        if graph.n_locations != n_locations:
-            raise InputError(
-                f"The graph has {graph.n_locations} locations, but the data has {n_locations}. "
-                "Its rows must be the data's locations, in their order."
-            )
-        if not len(graph.ends):
-            raise InputError("The graph has no edges. Use the independent arrangement.")
+        graph.require_locations(n_locations)
         n_classes = int(graph.group.max()) + 1
         theta = self._first_pull / graph.degree(graph.weight).mean() if self.theta is None else self.theta
         theta = torch.as_tensor(theta).to(graph.weight).flatten()
@@ -101,6 +104,8 @@ class Potts(Coupled):
     def around(self, base: Independent) -> Self:
         """Fitted alone, π takes up each subject's noise, and hands it back. Smoothing dilutes that."""
         if self.smoothing and not base.frozen:
+            if "probability" not in base.parameters():
+                raise InputError(f"{type(base).__name__} has no free probabilities. Leave out smoothing.")
             total = base.pool(self.graph.smoothed(base.atlas(), self.smoothing).T).contiguous()
             base = base.replace(probability=(total / total.sum(0)).T)
         return super().around(base)
@@ -128,6 +133,7 @@ class Potts(Coupled):
         return super().log_penalty() - self._deviation().square().sum() / 2
 
     def mean_field(self, own: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
+        """The framework's eq. 15 at the neighbours' beliefs. With hidden units, its eq. 27 and 28."""
         (n_locations, n_parcels), (starts, neighbour, weight) = own.shape, self._rows(scans.LOG2_E)
         field = torch.zeros(
             self.graph.n_nodes, n_parcels + -n_parcels % WIDTH, dtype=torch.float32, device="cpu"
@@ -143,6 +149,7 @@ class Potts(Coupled):
     def gibbs(
         self, own: Tensor, chains: Tensor, sweeps: int, temper: float = 1.0, average: bool = False
     ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+        """Draws from the framework's eq. 15. With hidden units, from its eq. 24 and 25."""
         relative = centred(own.detach()).clamp_(min=-2 * _MOST_PULL).cpu().numpy()
         field = np.ones((self.graph.n_nodes, own.shape[1]))
         np.exp(relative, out=field[: len(own)], dtype=float)
@@ -159,6 +166,7 @@ class Potts(Coupled):
         return state.T.to(own.device), beliefs
 
     def moments(self, label: Tensor, hidden: Tensor) -> Sums:
+        """Σ_edges w ⟨u_iᵀu_j⟩: the framework's eq. 16, or the gradient of its eq. 29."""
         belief = torch.cat([label, hidden]).float().cpu().contiguous().numpy()
         product = scans.edge_products(self.graph.ends.cpu().numpy(), belief)
         return {
@@ -169,15 +177,20 @@ class Potts(Coupled):
         return {"coupling": self._by_parameter(self._agreeing(chains).float().mean(1) * self.graph.weight)}
 
     def ascent(self, gradient: Sums, n_subjects: int) -> Sums:
-        """Divides by Σw², to which the variance of the moments is proportional."""
+        """Divides by Σw², to which the variance of the moments is proportional.
+
+        The prior holds an edge's own θ close to its class's mean, but leaves that mean free to move.
+        """
         if self.theta is not None:
             return {}
-        weight, slope = self.graph.weight, gradient["coupling"]
+        weight, group, slope = self.graph.weight.double(), self.graph.group, gradient["coupling"]
+        total = group.bincount(slope) if self.per_edge else slope
+        by_class = total / group.bincount(weight**2).clamp(min=1e-30)
         if not self.per_edge:
-            return {"coupling": 4 * slope / self._by_parameter(weight**2).clamp(min=1e-30)}
+            return {"coupling": 4 * by_class}
         stiffness = 1 / (n_subjects * _EDGE_SPREAD**2)
-        slope = slope - self._deviation() * weight * _EDGE_SPREAD * stiffness
-        return {"coupling": slope / (weight**2 * (0.25 + stiffness))}
+        own = slope / weight**2 - by_class[group] - self._deviation() * _EDGE_SPREAD * stiffness / weight
+        return {"coupling": 4 * by_class[group] + own / (0.25 + stiffness)}
 
     def in_nats(self, change: Sums) -> Tensor:
         count = self._by_parameter(torch.ones_like(self.graph.weight)).clamp(min=1)
@@ -220,6 +233,7 @@ class ConvolutionalRBM(Potts):
         per_edge: Whether every entry of the kernels learns its own θ.
     """
 
+    words: ClassVar[str] = "a convolutional restricted Boltzmann machine"
     _first_pull: ClassVar[float] = 4.0
 
     def on_neighbours(self, adjacency: sparse.sparray) -> Self:

@@ -1,6 +1,6 @@
-"""The multinomial restricted Boltzmann machine."""
+"""The multinomial restricted Boltzmann machine of the Diedrichsen lab's "Generative framework"."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -21,11 +21,15 @@ class RBM(Coupled):
         weight_scale: The SD of the normal prior on each weight.
     """
 
+    words: ClassVar[str] = "a restricted Boltzmann machine"
+
     n_hidden: int = 8
     weight_scale: float = 1.0
 
     hidden_weight = Parameter("unit", "location", "parcel", step=0.1)
     hidden_bias = Parameter("unit", step=1.0)
+
+    learns_from_chains: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +58,7 @@ class RBM(Coupled):
         return super().log_penalty() - (self.hidden_weight / self.weight_scale).square().sum() / 2
 
     def mean_field(self, own: Tensor, sweeps: int) -> tuple[Tensor, Tensor]:
+        """The framework's eq. 22 and 23 in turn, from hidden units that are off (eq. 21)."""
         label = _softmax(own)
         hidden = _two_states(self._input(label).sigmoid())
         for _ in range(sweeps):
@@ -66,6 +71,7 @@ class RBM(Coupled):
     def gibbs(
         self, own: Tensor, chains: Tensor, sweeps: int, temper: float = 1.0, average: bool = False
     ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+        """Draws from the framework's eq. 19 and 20 in turn."""
         label, state = chains.long().split([len(own), self.n_hidden], dim=1)
         weight = self.hidden_weight.mT.contiguous()
         labels, units = torch.zeros_like(own), own.new_zeros(self.n_hidden)
@@ -81,6 +87,7 @@ class RBM(Coupled):
         return torch.cat([label, state.long()], dim=1).int(), beliefs
 
     def moments(self, label: Tensor, hidden: Tensor) -> Sums:
+        """⟨h⟩ vec(⟨U⟩) and ⟨h⟩, as in the framework's gradients after eq. 23."""
         on = hidden[:, 1].contiguous()
         return {"hidden_weight": on[:, None, None] * label, "hidden_bias": on}
 
