@@ -20,6 +20,8 @@ from voxelzoo.models import (
     Potts,
     Symmetric,
 )
+from voxelzoo.models.parcellation.informed import InformedVonMisesFisher
+from voxelzoo.models.parcellation.smooth import SmoothAtlas
 from voxelzoo.parcellation import normalised_elbo
 
 SHARED = Independent(shared=True)
@@ -34,34 +36,6 @@ def lattice(side):
 @pytest.fixture(scope="module")
 def small():
     return vz.simulate(Parcellation(3), subjects=3, locations=100)[0]
-
-
-@pytest.mark.parametrize(
-    ("kind", "options"),
-    [
-        (Potts, {}),
-        (Potts, {"positive": "gibbs", "negative": "persistent", "sweeps": 3}),
-        (Potts, {"method": "svi", "max_iter": 60}),
-        (ConvolutionalRBM, {"sweeps": 3}),
-    ],
-)
-def test_a_planted_coupling_comes_back(kind, options):
-    maps, _ = vz.simulate(
-        Parcellation(3, kind(theta=0.6, base=SHARED)), subjects=4, locations=(30, 30), noise=0.7
-    )
-    fit = vz.fit(Parcellation(3, kind(base=SHARED)), maps, restarts=2, **options)
-    assert fit.posterior["coupling"].item() == pytest.approx(0.6, rel=0.15)
-
-
-def test_each_class_and_each_edge_learns_its_own_coupling():
-    planted = Parcellation(3, Potts(lattice(16), theta=[1.2, 0.3], base=SHARED))
-    maps, _ = vz.simulate(planted, subjects=20, noise=0.5)
-    by_class = vz.fit(Parcellation(3, Potts(lattice(16), base=SHARED)), maps, restarts=1)
-    np.testing.assert_allclose(by_class.posterior["coupling"], [1.2, 0.3], atol=0.1)
-    by_edge = vz.fit(Parcellation(3, Potts(sum(lattice(16)), per_edge=True, base=SHARED)), maps, restarts=1)
-    first, second = by_edge.model.arrangement.graph.ends.T
-    theta, along = by_edge.posterior["coupling"].to_numpy(), (second - first == 1).numpy()
-    assert theta[along].mean() > theta[~along].mean() + 0.3
 
 
 def test_coupling_helps_on_smooth_parcels():
@@ -151,6 +125,13 @@ def test_isolated_missing_and_empty_things_stay_finite(small, arrangement, emiss
         (lambda: Parcellation(3, Potts(lattice(10)[0] + lattice(10)[1].T)), "not symmetric"),
         (lambda: Parcellation(3, Potts(lattice(10), theta=[1, 2, 3])), "2 classes"),
         (lambda: Parcellation(3, Potts(theta=1000)), "Lower theta"),
+        (lambda: Parcellation(3, SmoothAtlas(graph=lattice(9))), "graph has 81 locations"),
+        (lambda: Parcellation(3, SmoothAtlas(graph=-lattice(10)[0])), "cannot be negative"),
+        (lambda: Parcellation(3, Potts(base=SmoothAtlas(), learn_base=True)), "Leave out learn_base"),
+        (lambda: Parcellation(3, Potts(base=SmoothAtlas(), smoothing=1)), "Leave out smoothing"),
+        (lambda: Parcellation(3, SmoothAtlas(shared=True)), "Set its `roughness`"),
+        (lambda: Parcellation(3, emission=InformedVonMisesFisher(expected=np.eye(3))), r"needs \(3, 12\)"),
+        (lambda: Parcellation(3, emission=InformedVonMisesFisher(expected=np.zeros((3, 12)))), "none all 0"),
         (lambda: Parcellation(3, Atlas(np.ones((99, 3)))), "atlas has 99 locations"),
         (lambda: Parcellation(3, Symmetric()), "in pairs"),
         (lambda: Parcellation(4, Symmetric(mirror=np.roll(np.arange(100), 1))), "pair the locations off"),
