@@ -7,10 +7,12 @@ from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission, Multinomial
 from voxelzoo.models.parcellation.gaussians import Gaussian, GaussianExponential, GaussianGamma
 from voxelzoo.models.parcellation.hierarchy import HierarchicalVonMisesFisher
+from voxelzoo.models.parcellation.informed import InformedVonMisesFisher
 from voxelzoo.models.parcellation.model import Parcellation
 from voxelzoo.models.parcellation.pooled import Pooled
 from voxelzoo.models.parcellation.potts import ConvolutionalRBM, Potts
 from voxelzoo.models.parcellation.rbm import RBM
+from voxelzoo.models.parcellation.smooth import SmoothAtlas
 from voxelzoo.models.parts import Part
 from voxelzoo.models.program import Model
 from voxelzoo.models.systems.model import FunctionalSystems
@@ -54,6 +56,7 @@ __all__ = [
     "GaussianGamma",
     "HierarchicalVonMisesFisher",
     "Independent",
+    "InformedVonMisesFisher",
     "Latent",
     "Model",
     "Multinomial",
@@ -68,6 +71,7 @@ __all__ = [
     "Responses",
     "Shape",
     "SignalLayer",
+    "SmoothAtlas",
     "SourcePrior",
     "StickBreaking",
     "Symmetric",

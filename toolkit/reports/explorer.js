@@ -40,7 +40,7 @@
 
   async function viewer(name) {
     const made = new niivue.Niivue({
-      backColor: [1, 1, 1, 1], fontColor: [0.3, 0.3, 0.3, 1], crosshairColor: [0, 0, 0, 0.4], crosshairWidth: 0.3,
+      backColor: [1, 1, 1, 1], fontColor: [0.3, 0.3, 0.3, 1], crosshairColor: [0, 0, 0, 0.4], crosshairWidth: 0.12,
       crosshairGap: 6, isNearestInterpolation: true, dragAndDropEnabled: false, loadingText: "", logLevel: "error",
       multiplanarShowRender: niivue.SHOW_RENDER.NEVER, dragMode: niivue.DRAG_MODE.pan,
     });

@@ -7,6 +7,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from voxelzoo.reports.explorer import packed, viewer_script
+from voxelzoo.reports.trust import trust
 from voxelzoo.results import Fit
 from voxelzoo.results.intervals import describe_resampling
 
@@ -31,6 +32,7 @@ def render(fit: Fit) -> str:
     return environment.get_template("page.html").render(
         title=fit.family.title,
         fit=fit,
+        trust=trust(fit),
         explorer=explorer,
         viewer=placed and viewer_script(),
         figures={title: _embedded(figure) for title, figure in fit.figures().items()},
