@@ -62,9 +62,9 @@ def _growth(what: str, subjects: int, locations: int) -> Row:
 
 ROWS = [
     Row("TFA fit on s0", _our_fit, "BrainIAK", _their_fit, "50", peer="brainiak", data="tfa"),
-    against_svi("TFA of s0", _real, RATES, 2000, "tfa"),
-    against_svi("TFA of one planted subject", partial(_planted, 1, 100, 2744), RATES, 500),
-    against_svi("TFA of three planted subjects", partial(_planted, 3, 60, 1000), RATES, 500),
+    against_svi("TFA of s0", _real, RATES, "tfa"),
+    against_svi("TFA of one planted subject", partial(_planted, 1, 100, 2744), RATES),
+    against_svi("TFA of three planted subjects", partial(_planted, 3, 60, 1000), RATES),
     _growth("subjects", 20, 4000),
     _growth("locations", 2, 40_000),
     *tfa_accuracy.ROWS,

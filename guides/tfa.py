@@ -1,7 +1,7 @@
 """An independent normal for every weight, coordinate and log width, as in Manning et al. (2014), eq. S2."""
 
 import pyro
-from pyro.distributions import Normal
+from pyro.distributions import Gamma, Normal
 from torch import Tensor
 
 from voxelzoo.guides.base import Factors, Guide
@@ -34,8 +34,26 @@ class SourceFactors(Factors):
         sample_sources(study, j, centre.batch_shape[0], centre.to_event(1), log_width)
 
 
+class PrecisionFactors(Factors):
+    """A gamma factor for the noise's relative precision at each location."""
+
+    log_mean = Parameter("location", step=1.0)
+    log_concentration = Parameter("location", step=2.0)
+
+    def precision(self) -> Gamma:
+        """q(ρ). (location,)"""
+        rate = (self.log_concentration - self.log_mean).exp()
+        return Gamma(self.log_concentration.exp(), rate, validate_args=False)
+
+    def at(self, locations: Tensor | None) -> "PrecisionFactors":
+        """The factors of some locations, or of all."""
+        return self if locations is None else self.map(lambda values: values[locations])
+
+
 class ImageFactors(SourceFactors):
-    """One subject's sources, and their weights in each image."""
+    """One subject's sources, their weights in each image, and any precisions of its locations' noise."""
+
+    noise: PrecisionFactors | None = None
 
     weight_mean = Parameter("image", "source")
     weight_log_precision = Parameter("image", "source", step=2.0)
@@ -59,9 +77,15 @@ class TFAGuide(Guide[ImageFactors]):
         if self.template is not None:
             self.template.sample_sources(study, None)
         for j, subject in enumerate(study.without_values().subjects):
-            self.subjects[j].sample_sources(study, j)
+            q = self.subjects[j]
+            q.sample_sources(study, j)
+            if q.noise is not None:
+                pyro.sample(f"noise_precision_{j}", q.noise.precision().to_event(1))
+            if study.joint_weights:
+                pyro.sample(f"weight_{j}", q.weight().to_event(2))
+                continue
             with subject.plate(j) as rows:
-                pyro.sample(f"weight_{j}", self.subjects[j].weight(rows).to_event(1))
+                pyro.sample(f"weight_{j}", q.weight(rows).to_event(1))
 
 
 def _normal(mean: Tensor, log_precision: Tensor) -> Normal:

@@ -64,17 +64,20 @@ def _sums(
     numbers = torch.arange(mean.numel(), device=mean.device).reshape_as(mean)
     overlap, cross, seen = (mean.new_zeros(n, mean.numel()) for n in (mean.numel(), len(mean), len(weight)))
     bend, faint = mean.new_zeros(*mean.shape, mean.shape[1]), _FAINT * images.amax(1)
+    precision = local.variances.location_weights
     for tile in subject.tiles:
-        here = images[:, tile]
+        here, values = images[:, tile], None if gauss_newton else subject.values[:, tile]
         near = (here.amax(1) >= faint).nonzero().squeeze(1)
         columns, pull = numbers[near].flatten(), -second[near] @ here
-        values = None if gauss_newton else subject.values[:, tile]
         if values is not None:
             pull += weight.T[near] @ values
+        if precision is not None:
+            pull *= precision[tile].to(pull)
         coordinates = subject.locations.coordinates[tile].to(images)
-        jacobian, own_bend = shared.model.shape.derivatives(coordinates, mean[near], pull)
-        jacobian = jacobian.flatten(0, 1)
-        overlap[columns.unsqueeze(1), columns] += jacobian @ jacobian.T
+        plain, own_bend = shared.model.shape.derivatives(coordinates, mean[near], pull)
+        plain = plain.flatten(0, 1)
+        jacobian = plain if precision is None else plain * precision[tile].to(plain)
+        overlap[columns.unsqueeze(1), columns] += plain @ jacobian.T
         cross.index_add_(1, columns, here @ jacobian.T)
         if values is not None:
             seen.index_add_(1, columns, values @ jacobian.T)

@@ -1,7 +1,6 @@
 """Coordinate ascent between the subjects' sources and their template, with a move out of local optima."""
 
 from functools import partial
-from itertools import accumulate, pairwise
 
 import torch
 
@@ -26,8 +25,9 @@ from voxelzoo.inference.tfa.state import (
 from voxelzoo.inference.tfa.template import around, template_elbo, update_group
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_choice, require_instance
+from voxelzoo.models.tfa.axes import of_subjects
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
-from voxelzoo.models.tfa.locations import Locations
+from voxelzoo.models.tfa.weights import Weights
 
 TFAState = State[TFA, TFAGuide]
 
@@ -48,7 +48,7 @@ class SettledState(State[TFA, TFAGuide]):
 
 
 class TFAEngine(ClosedForm[TFA, TFAGuide]):
-    """The closed-form engine of `TFA`. Each subject's two variances are part of its local state.
+    """The closed-form engine of `TFA`. Each subject's variances are part of its local state.
 
     Args:
         model: With its priors scaled to the study, and a first value for each parameter.
@@ -69,17 +69,23 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         super().__init__(model, study)
         self.init, self.relocate = init, relocate
 
+    @classmethod
+    def obstacles(cls, model: TFA) -> list[str]:
+        """A shape's own moments need not weigh the locations, as noise per location would have them."""
+        uneven = model.noise.precision_prior(torch.ones(())) is not None
+        own = not type(model.shape).moments.__module__.startswith("voxelzoo.")
+        return super().obstacles(model) + [f"{type(model.shape).__name__}.moments"] * (uneven and own)
+
+    @classmethod
+    def stand_in(cls, model: TFA) -> TFA:
+        """Any shape is kept, with its parameters at their first values."""
+        return super().stand_in(model).replace(shape=model.shape)
+
     @staticmethod
     def reduce(model: TFA, study: ImageStudy, subject: SubjectImages) -> ReducedImages:
-        assert subject.values is not None
-        values, coordinates = subject.values.to(study.dtype), subject.coordinates.double()
-        energy = float(values.square().sum(1).sum(dtype=torch.float64))
-        tiles = tiled(coordinates)
-        order, ends = torch.cat(tiles), accumulate(map(len, tiles), initial=0)
-        stretches = [slice(*pair) for pair in pairwise(ends)]
-        return ReducedImages(
-            values.index_select(1, order), Locations.of(coordinates[order]), energy, stretches
-        )
+        reduced = ReducedImages.of(subject, study.dtype)
+        tiles = tiled(reduced.locations.coordinates)
+        return reduced._replace(tiles=tiles) if tiles[1:] else reduced
 
     def share(self, model: TFA, guide: TFAGuide) -> Shared:
         return Shared(
@@ -108,6 +114,9 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         earlier = list(zip(factors, SubjectVariances.of(model), strict=True))
         return self.sweep(partial(steps.extend, template), model, guide, earlier)
 
+    def known_subjects(self) -> list[int]:
+        return [j for j, earlier in enumerate(self.study.fitted) if earlier is not None]
+
     def global_step(self, state: TFAState) -> tuple[TFA, TFAGuide]:
         if state.guide.template is None:
             return state.model, state.guide
@@ -130,8 +139,11 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
 
     def finish(self, state: TFAState) -> tuple[TFA, TFAGuide]:
         model, guide = super().finish(state)
-        noise, weight = model.noise_variance.new_tensor(self.subjects.gather(_variances, state.locals)).T
-        return model.replace(noise_variance=noise.contiguous(), weight_variance=weight.contiguous()), guide
+        noise, weight, parts = zip(*self.subjects.gather(_variances, state.locals), strict=True)
+        tensor = model.noise_variance.new_tensor
+        return model.replace(
+            noise_variance=tensor(noise), weight_variance=tensor(weight), weights=of_subjects(parts)
+        ), guide
 
     def _cells(self) -> sketch.Cells:
         sides = self.subjects.gather(partial(sketch.cell_side, self.model.n_sources))
@@ -169,5 +181,5 @@ def _guide(model: TFA, template: IndependentNormals) -> TFAGuide:
     return TFAGuide(template=SourceFactors().replace(**unpacked(model, template)))
 
 
-def _variances(subject: ReducedImages, local: SubjectSources) -> tuple[float, float]:
-    return local.variances.noise, local.variances.weight
+def _variances(subject: ReducedImages, local: SubjectSources) -> tuple[float, float, Weights]:
+    return local.variances.noise, local.variances.weight, local.variances.weights

@@ -34,13 +34,13 @@ class _Point(NamedTuple):
 def improve_sources(shared: Shared, subject: ReducedImages, local: SubjectSources) -> SubjectSources:
     """Better sources with their best weights and variances, or the same ones if no step raises the ELBO.
 
+    It climbs the gradients that eqs. S7 to S10 of Manning et al. (2014) estimate, computed without sampling.
     Negative curvature counts as positive, which leads away from saddles. The damping is Levenberg and
     Marquardt's: it falls while the quadratic model foretells the gain, and rises when it does not.
     """
     if local.slope is None:
-        local = _with_slope(
-            shared, subject, _eliminated(shared, subject, local.sources, local), local.damping, far=True
-        )
+        point = _eliminated(shared, subject, local.sources, local)
+        local = _with_slope(shared, subject, point, local.damping, local.far)
     q, prior, slope, damping = local.sources, shared.sources, local.slope, local.damping
     assert slope is not None
     precision, before = prior.log_precision.exp(), bound.elbo(shared, local)
@@ -71,9 +71,9 @@ def _eliminated(
     """Sources with their best weights, and then the best variances."""
     leaves = IndependentNormals(*(value.detach().requires_grad_() for value in sources.contents().values()))
     with torch.enable_grad():
-        moments = bound.products(shared.model, subject, leaves)
-        weights = bound.best_weights(shared.model, moments, earlier.variances)
-        error = bound.squared_error(subject, weights, moments)
+        moments = bound.products(shared.model, subject, leaves, earlier.variances.location_weights)
+        weights = bound.best_weights(shared.model, subject, moments, earlier.variances)
+        error = bound.squared_error(weights, moments)
     local = bound.scored(shared.model, subject, leaves, weights, error.item(), earlier.variances, refit=True)
     return _Point(local, moments, error)
 
@@ -89,7 +89,7 @@ def _with_slope(
         by_mean, by_log_precision, *curvature_of(shared, subject, local, point.moments, gauss_newton=far)
     )
     return local.replace(
-        sources=IndependentNormals(*map(Tensor.detach, leaves)), slope=slope, damping=damping
+        sources=IndependentNormals(*map(Tensor.detach, leaves)), slope=slope, damping=damping, far=far
     )
 
 

@@ -1,29 +1,48 @@
 """Factors as the engine holds them, with each source's centre and log widths in one row."""
 
 from collections.abc import Sequence
+from dataclasses import field
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from voxelzoo.guides.tfa import ImageFactors, SourceFactors
+from voxelzoo.guides.tfa import ImageFactors, PrecisionFactors, SourceFactors
 from voxelzoo.models import TFA
 from voxelzoo.models.records import Record
+from voxelzoo.models.tfa.axes import of_subject
+from voxelzoo.models.tfa.data import SubjectImages
 from voxelzoo.models.tfa.locations import Locations
+from voxelzoo.models.tfa.weights import Weights
 
 FIRST_DAMPING = 0.05
 
 
 class ReducedImages(NamedTuple):
-    """A subject's images Y (image, location), their locations in float64, and ‖Y‖².
+    """A subject as the engine keeps it.
 
-    Each of the `tiles` is a stretch of locations that lie close together.
+    Attributes:
+        values: Y (image, location)
+        locations: In float64.
+        energy: Σ_images Y² (location,)
+        design: The subject without its values.
+        tiles: Groups of locations that lie close together.
     """
 
     values: Tensor
     locations: Locations
-    energy: float
-    tiles: Sequence[slice] = (slice(None),)
+    energy: Tensor
+    design: SubjectImages
+    tiles: Sequence[Tensor | slice] = (slice(None),)
+
+    @classmethod
+    def of(cls, subject: SubjectImages, dtype: torch.dtype) -> Self:
+        """The reduced form of a subject, in one tile. It shares the values if they have the dtype."""
+        assert subject.values is not None
+        values = subject.values.to(dtype)
+        energy = sum(block.square().sum(0).double() for block in values.split(32))
+        locations = Locations.of(subject.coordinates.double())
+        return cls(values, locations, torch.as_tensor(energy), subject.without_values())
 
 
 class IndependentNormals(Record):
@@ -67,15 +86,30 @@ class Slope(Record):
 
 
 class SubjectVariances(Record):
-    """The point estimates of one subject: σ² of its noise, and the prior variance 1/τ of its weights."""
+    """How one subject's noise and weights vary.
+
+    Attributes:
+        noise: σ².
+        weight: The weights' prior variance 1/τ.
+        weights: The model's part of that name, with this subject's parameters alone.
+        precision: The factors of the noise's relative precisions, if each location has its own.
+    """
 
     noise: float
     weight: float
+    weights: Weights = field(default_factory=Weights)
+    precision: PrecisionFactors | None = None
 
     @classmethod
     def of(cls, model: TFA) -> list[Self]:
         """Those that a model holds for each subject."""
-        return [*map(cls, model.noise_variance.tolist(), model.weight_variance.tolist())]
+        pairs = zip(model.noise_variance.tolist(), model.weight_variance.tolist(), strict=True)
+        return [cls(*pair, of_subject(model.weights, j)) for j, pair in enumerate(pairs)]
+
+    @property
+    def location_weights(self) -> Tensor | None:
+        """⟨ρ⟩ (location,)"""
+        return None if self.precision is None else self.precision.log_mean.exp()
 
 
 class SubjectSources(Record):
@@ -87,6 +121,7 @@ class SubjectSources(Record):
         fit: The terms of the subject's ELBO that do not involve the sources' prior.
         slope: The derivatives of `fit`, if they have been worked out.
         damping: That of the next Newton step.
+        far: Whether the last step gained so much that the optimum seems far away.
         held: Whether the sources and variances come from an earlier fit, and are to stay as they are.
     """
 
@@ -97,6 +132,7 @@ class SubjectSources(Record):
     slope: Slope | None = None
     damping: float = FIRST_DAMPING
     held: bool = False
+    far: bool = True
 
 
 class Shared(NamedTuple):
@@ -145,7 +181,7 @@ def unpacked(model: TFA, sources: IndependentNormals) -> dict[str, Tensor]:
 
 def image_factors(model: TFA, local: SubjectSources) -> ImageFactors:
     """The guide's factors that a local state stands for."""
-    return ImageFactors().replace(
+    return ImageFactors(noise=local.variances.precision).replace(
         **unpacked(model, local.sources),
         weight_mean=local.weights.mean.contiguous(),
         weight_log_precision=local.weights.log_precision.contiguous(),

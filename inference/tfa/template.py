@@ -1,4 +1,8 @@
-"""The template of hierarchical TFA, and the spread of subjects around it. Both have closed forms."""
+"""The template of hierarchical TFA, and the spread of subjects around it. Both have closed forms.
+
+The hierarchy is not in the supplement of Manning et al. (2014). It puts a normal layer under the third and
+fourth terms of their eq. S1, which then are the template's.
+"""
 
 from torch import Tensor
 

@@ -1,6 +1,8 @@
 """Sums of axis-aligned Gaussians at a subject's locations, and the size of a share of those locations."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -35,7 +37,12 @@ class Locations:
 
     The methods take Gaussians height · exp(−Σ_axes sharpness (r − centre)²), of which each source is a sum.
     `height` is (term, source), `centre` (source, axis) and `sharpness` (term, source, axis).
+
+    Attributes:
+        weights: What each location counts for in sums. None is 1 for all.
     """
+
+    weights: Tensor | None = None
 
     def __init__(self, coordinates: Tensor) -> None:
         self.coordinates = coordinates
@@ -49,6 +56,16 @@ class Locations:
                 return lattice
         return Locations(coordinates)
 
+    def weighted(self, weights: Tensor | None) -> Self:
+        """The same locations with other weights."""
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The weighted sum of `values` (..., location)."""
+        return values.sum(-1) if self.weights is None else values @ self.weights
+
     def images(self, height: Tensor, centre: Tensor, sharpness: Tensor) -> Tensor:
         """Each source at each location. The exponents are a matrix product with (1, r, r²)."""
         constant = height.log() - (sharpness * centre**2).sum(-1)
@@ -58,7 +75,7 @@ class Locations:
 
     def totals(self, height: Tensor, centre: Tensor, sharpness: Tensor) -> Tensor:
         """Each source's sum over the locations."""
-        return self.images(height, centre, sharpness).sum(-1)
+        return self.sum(self.images(height, centre, sharpness))
 
 
 class Lattice(Locations):
@@ -81,7 +98,9 @@ class Lattice(Locations):
 
     def totals(self, height: Tensor, centre: Tensor, sharpness: Tensor) -> Tensor:
         leading, last = self._profiles(height, centre, sharpness)
-        counts = self.place.bincount(minlength=math.prod(self.shape)).to(last).reshape(-1, self.shape[-1])
+        weights = last.new_ones(len(self.place)) if self.weights is None else self.weights
+        counts = last.new_zeros(math.prod(self.shape)).index_add(0, self.place, weights)
+        counts = counts.reshape(-1, self.shape[-1])
         return (leading @ counts * last).sum((0, 2))
 
     def _profiles(self, height: Tensor, centre: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, fields
 from numbers import Real
 from statistics import fmean
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
-from pyro.distributions import Normal
+from pyro.distributions import Distribution, Normal
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.models.records import Record
+from voxelzoo.models.parts import Part
 from voxelzoo.models.tfa.locations import reach
 
 
-class SourcePrior(Record):
+class SourcePrior(Part):
     """Normal priors on sources and weights. The fit scales what is left as None to the data.
+
+    Override `distributions` for other priors of the sources.
 
     Attributes:
         centre_mean: In mm. By default the middle of the mask.
@@ -26,6 +28,8 @@ class SourcePrior(Record):
         weight_mean: In the units of the scaled data, as is `weight_sd`.
         weight_sd: By default each subject's is estimated.
     """
+
+    free_methods: ClassVar[tuple[str, ...]] = ("scaled_to",)
 
     _: KW_ONLY
     centre_mean: tuple[float, ...] | None = None
@@ -36,7 +40,8 @@ class SourcePrior(Record):
     weight_sd: float | None = None
 
     def __post_init__(self) -> None:
-        for name, value in self.contents().items():
+        for name in (own.name for own in fields(SourcePrior)):
+            value = getattr(self, name)
             if value is None and name not in ("log_width_sd", "weight_mean"):
                 continue
             if name.endswith("_sd"):
@@ -65,8 +70,8 @@ class SourcePrior(Record):
             **{name: value for name, value in defaults.items() if getattr(self, name) is None}
         )
 
-    def distributions(self, like: Tensor) -> tuple[Normal, Normal]:
-        """The priors of a centre and a log width, with the dtype and device of `like`."""
+    def distributions(self, like: Tensor) -> tuple[Distribution, Distribution]:
+        """The priors of a centre (axis,) and a log width, in the dtype and device of `like`."""
         return (
             Normal(like.new_tensor(self.centre_mean), self.centre_sd),
             Normal(like.new_tensor(self.log_width_mean), self.log_width_sd),

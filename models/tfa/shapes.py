@@ -39,10 +39,10 @@ class Shape(Part):
         return self.images(coordinates, *self.split(parameters, coordinates.shape[1]))
 
     def moments(self, locations: Locations, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-        """⟨F⟩ (source, location) and Σ_locations ⟨F²⟩ (source,), under normal parameters."""
+        """⟨F⟩ (source, location) and Σ⟨F²⟩ (source,), under normal parameters. Σ is `locations.sum`."""
         nodes, weights = (tensor.to(mean) for tensor in _cubature(mean.shape[1]))
         images = self.at(locations.coordinates, mean + sd * nodes)
-        return (weights.unsqueeze(-1) * images).sum(0), (weights * images.square().sum(-1)).sum(0)
+        return (weights.unsqueeze(-1) * images).sum(0), (weights * locations.sum(images.square())).sum(0)
 
     def derivatives(self, coordinates: Tensor, parameters: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
         """∂F (source, parameter, location) and Σ_locations pull · ∂²F (source, parameter, parameter).

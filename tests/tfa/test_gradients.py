@@ -135,7 +135,7 @@ def test_the_curvature_is_the_hessian_with_the_weights_eliminated(locations):
     variance = variances.noise
     sources = IndependentNormals(mean, torch.full_like(mean, 30))
     moments = bound.products(fit.model, subject, sources)
-    weights = bound.best_weights(fit.model, moments, variances)
+    weights = bound.best_weights(fit.model, subject, moments, variances)
 
     def loss(flat):
         f = fit.model.shape.at(subject.locations.coordinates, flat.reshape_as(mean))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from voxelzoo.data import Images
 from voxelzoo.files.names import subject_stems
+from voxelzoo.files.spaces import Space
 from voxelzoo.files.tables import write_table
 from voxelzoo.fitting.family import Family
 from voxelzoo.inference.svi import StochasticVI
@@ -66,10 +67,7 @@ class TFAFamily(Family):
 
     def write(self, fit: Fit, folder: Path) -> None:
         write_table(folder / "sources.tsv", _source_table(fit.posterior))
-        for j, stem in enumerate(subject_stems(fit.layout.subjects).values()):
-            q = own(fit.posterior, j)
-            write_table(folder / f"{stem}_sources.tsv", _source_table(q))
-            write_table(folder / f"{stem}_weights.tsv", q["weight"].to_pandas().add_prefix("source_"))
+        write_subjects(fit.posterior, dict(zip(fit.layout.subjects, fit.layout.spaces, strict=True)), folder)
         if (correlation := group_network(fit)) is not None:
             table = correlation.to_pandas().add_prefix("source_").rename_axis("index").reset_index()
             write_table(folder / "network.tsv", table)
@@ -83,10 +81,29 @@ class TFAFamily(Family):
         dims = {"centre": ("source", frame_dim(frame)), "log_width": width_dims(fit.model, frame)}
         if fit.guide.template is not None:
             dims |= {f"subject_{name}": axes for name, axes in dims.items()}
-        return dims | {"weight": ("image", "source"), "images": ("image", "location")}
+        return dims | {
+            "weight": ("image", "source"),
+            "images": ("image", "location"),
+            "noise_precision": ("location",),
+        }
 
     def sample_space(self, model: TFA) -> str:
-        return f"images with scaling={model.scaling!r}"
+        removed = f", less drift up to {model.high_pass:.3g} Hz" if model.high_pass is not None else ""
+        return f"images with scaling={model.scaling!r}{removed}{', less confounds' * model.remove_confounds}"
+
+
+def write_subjects(posterior: xr.Dataset, spaces: dict[str, Space], folder: Path) -> None:
+    """Write each subject's sources and weights, and its conditions' effects and noise map if it has any."""
+    for j, (label, stem) in enumerate(subject_stems(list(spaces)).items()):
+        q, space = own(posterior, j), spaces[label]
+        write_table(folder / f"{stem}_sources.tsv", _source_table(q))
+        write_table(folder / f"{stem}_weights.tsv", q["weight"].to_pandas().add_prefix("source_"))
+        if "condition_effect" in q:
+            effects = q["condition_effect"].to_pandas().add_prefix("source_").reset_index()
+            write_table(folder / f"{stem}_conditions.tsv", effects)
+        if "location_noise_sd" in q:
+            sd = q["location_noise_sd"].to_numpy()[None, : space.n_locations]
+            space.grid.write_maps(folder / f"{stem}_noise_sd", space.fill(sd), ["noise SD"])
 
 
 def _source_table(q: xr.Dataset) -> pd.DataFrame:

@@ -39,19 +39,29 @@ def posterior(model: TFA, guide: TFAGuide, layout: ImageLayout, earlier: Fit | N
     frame, subjects = layout.frame, list(guide.subjects)
     variables = _sources(model, frame, guide.template or subjects[0])
     coords = source_coords(model.n_sources, frame)
+    noise_sd, units = model.noise_variance.sqrt().tolist(), np.array([own.unit for own in layout.scalings])
     own = [
-        _weights(q, noise_sd, scaling.unit)
-        for q, noise_sd, scaling in zip(
-            subjects, model.noise_variance.sqrt().tolist(), layout.scalings, strict=True
-        )
+        _weights(q, noise_sd[j], units[j]) | _location_noise(q, noise_sd[j] * units[j], layout, j)
+        for j, q in enumerate(subjects)
     ]
+    estimates = part_estimates(model, units)
+    coords |= {"condition": layout.conditions} if layout.conditions else {}
     if guide.template is None:
-        return xr.Dataset(variables | own[0], coords)
+        estimates = {name: values.isel(subject=0) for name, values in estimates.items()}
+        return xr.Dataset(variables | own[0] | estimates, coords)
     sources = _stacked([_sources(model, frame, q) for q in subjects])
     centre_sd, log_width_sd = (float(variance.sqrt()) for variance in model.jitter_variances())
     jitter = {"centre_jitter": centre_sd, "log_width_jitter": log_width_sd}
     variables |= {f"subject_{name}": values for name, values in sources.items()} | _stacked(own)
-    return xr.Dataset({**variables, **jitter}, coords | {"subject": layout.subjects})
+    return xr.Dataset({**variables, **jitter, **estimates}, coords | {"subject": layout.subjects})
+
+
+def part_estimates(model: TFA, units: np.ndarray) -> Variables:
+    """The parameters of the weights' prior, given what 1 stands for in each subject's data."""
+    return {
+        name: xr.Variable(dims, array(values)) * xr.Variable("subject", units**power)
+        for name, (dims, values, power) in model.weights.estimates().items()
+    }
 
 
 def group_sites(fit: Fit) -> tuple[str, ...]:
@@ -92,13 +102,21 @@ def _weights(q: ImageFactors, noise_sd: float, unit: float) -> Variables:
     }
 
 
+def _location_noise(q: ImageFactors, noise_sd: float, layout: ImageLayout, j: int) -> Variables:
+    if q.noise is None:
+        return {}
+    sd = np.full(layout.spaces[j].n_locations, np.nan, np.float32)
+    sd[layout.kept[j]] = noise_sd / np.sqrt(array(q.noise.precision().mean))
+    return {"location_noise_sd": xr.Variable("location", sd)}
+
+
 def _stacked(subjects: list[Variables]) -> Variables:
-    """The subjects' variables along a new first dimension. NaN stands for the images that a subject lacks."""
+    """The subjects' variables along a new first dimension. NaN stands for what a subject lacks."""
 
     def stack(own: list[xr.Variable]) -> xr.Variable:
-        if "image" in own[0].dims:
+        for dim in {"image", "location"} & set(own[0].dims):
             most = max(map(len, own))
-            own = [variable.pad(image=(0, most - len(variable))) for variable in own]
+            own = [variable.pad({dim: (0, most - len(variable))}) for variable in own]
         return xr.Variable.concat(own, "subject")
 
     return {name: stack([own[name] for own in subjects]) for name in subjects[0]}

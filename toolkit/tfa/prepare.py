@@ -1,7 +1,7 @@
 """From images to the tensors that topographic factor analysis takes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -14,10 +14,14 @@ from voxelzoo.inference.subjects import workers
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import InputError, require_instance
 from voxelzoo.models.lazy import Lazy
+from voxelzoo.models.tfa.axes import for_subjects, sized
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.results import Fit
 from voxelzoo.results.layout import Layout
+from voxelzoo.tfa.design import conditions_of, design_of
 from voxelzoo.tfa.frame import Frame
+from voxelzoo.tfa.notes import notes
+from voxelzoo.tfa.nuisance import nuisance_of
 from voxelzoo.tfa.scaling import ImageScaling, Raw, Survey, survey, survey_again
 
 _FIRST_JITTER = 0.2
@@ -61,33 +65,45 @@ def prepare(model: TFA, data: Images, earlier: Fit | None = None) -> Prepared:
         None if earlier is None or j is None else _as_fitted(layout_of(earlier), j, label, space)
         for j, label, space in zip(fitted, data.subjects, data.spaces, strict=True)
     ]
-    raws = Lazy.map(Raw, data.subjects, data.values, data.run_lengths)
+    conditions = conditions_of(model, data) if earlier is None else earlier.layout.conditions
+    everyone = range(len(fitted))
+    nuisance = [nuisance_of(model, data, j) for j in everyone]
+    raws: Sequence[Raw] = Lazy.map(Raw, data.subjects, data.values, data.run_lengths, nuisance)
+    on_disk = isinstance(data.values, Lazy) and (len(fitted) > 1 or workers().remote)
+    raws = raws if on_disk else list(raws)
     surveys = workers().map(partial(_survey, model.scaling), raws, before)
     kept, scalings = [own.kept for own in surveys], [own.scaling for own in surveys]
     masks = Lazy.map(_mask, data.spaces, kept)
     frame = _frame(model, data, masks) if earlier is None else layout_of(earlier).frame
-    shapes: list[tuple[int, ...]] = [
-        (sum(lengths), len(own)) for lengths, own in zip(data.run_lengths, kept, strict=True)
-    ]
-    blank = Lazy.map(partial(_blank, frame), masks, [n_images for n_images, _ in shapes])
+    designs = [design_of(data, conditions, j) for j in everyone]
+    blank = Lazy.map(partial(_blank, frame), designs, masks, [own.fitted_at for own in surveys])
     subjects: Sequence[SubjectImages] = Lazy.map(_filled, blank, raws, surveys)
-    if not isinstance(data.values, Lazy):
-        subjects = list(subjects)
-    study = ImageStudy(
-        subjects,
-        hierarchical=len(fitted) > 1 if earlier is None else earlier.guide.template is not None,
-        fitted=() if earlier is None else fitted,
-        blanks=blank if isinstance(data.values, Lazy) else (),
-        example=workers().map(_typical_image, subjects[:1])[0] if earlier is None else None,
-    )
+    subjects = subjects if on_disk else list(subjects)
+    hierarchical = len(fitted) > 1 if earlier is None else earlier.guide.template is not None
     variances = [_variances(model, own, j) for own, j in zip(surveys, fitted, strict=True)]
+    if earlier is None:
+        model = sized(
+            model, {"subject": len(fitted), "condition": len(conditions), "source": model.n_sources}
+        )
+        model = _with_priors(model, frame, blank)
+    else:
+        model = for_subjects(model, fitted)
     noise, weight = (torch.tensor(own, dtype=torch.float64) for own in zip(*variances, strict=True))
     model = model.replace(noise_variance=noise, weight_variance=weight)
-    if earlier is None:
-        model = _with_priors(model, frame, blank)
-        model = with_jitter(model) if study.hierarchical else model
-    layout = ImageLayout(data.subjects, [], data.spaces, kept, shapes, scalings, frame)
-    return Prepared(model, study, layout, list(_notes(data, layout, earlier, fitted)))
+    model = with_jitter(model) if hierarchical and earlier is None else model
+    study = ImageStudy(
+        subjects,
+        hierarchical=hierarchical,
+        joint_weights=not model.weights.exchangeable,
+        fitted=() if earlier is None else fitted,
+        blanks=blank if on_disk else (),
+        example=workers().map(_typical_image, subjects[:1])[0] if earlier is None else None,
+    )
+    shapes: list[tuple[int, ...]] = [
+        (own.n_images, len(used)) for own, used in zip(designs, kept, strict=True)
+    ]
+    layout = ImageLayout(data.subjects, conditions, data.spaces, kept, shapes, scalings, frame)
+    return Prepared(model, study, layout, list(notes(model, data, layout, scalings, earlier, fitted)))
 
 
 def with_jitter(model: TFA) -> TFA:
@@ -151,12 +167,13 @@ def _frame(model: TFA, data: Images, masks: Sequence[np.ndarray]) -> Frame:
     return Frame.spanning(masks)
 
 
-def _blank(frame: Frame, mask: np.ndarray, n_images: int) -> SubjectImages:
-    return SubjectImages(None, torch.from_numpy(frame.project(mask)), n_images)
+def _blank(frame: Frame, design: SubjectImages, mask: np.ndarray, at: np.ndarray | None) -> SubjectImages:
+    coordinates = torch.from_numpy(frame.project(mask))
+    return design.replace(coordinates=coordinates, fitted_at=None if at is None else torch.from_numpy(at))
 
 
 def _filled(blank: SubjectImages, raw: Raw, own: Survey) -> SubjectImages:
-    return blank.replace(values=torch.from_numpy(own.scaling.apply(raw.runs(own.kept))))
+    return blank.replace(values=torch.from_numpy(own.scaling.apply(raw, own.kept)))
 
 
 def _typical_image(subject: SubjectImages) -> tuple[torch.Tensor, int]:
@@ -180,22 +197,3 @@ def _with_priors(model: TFA, frame: Frame, subjects: Sequence[SubjectImages]) ->
         prior = prior.replace(centre_mean=frame.project(np.array(prior.centre_mean)).tolist())
     masks = Lazy.map(lambda subject: subject.coordinates, subjects)
     return model.replace(prior=prior.scaled_to(masks, model.n_sources))
-
-
-def _notes(
-    data: Images, layout: ImageLayout, earlier: Fit | None, fitted: Sequence[int | None]
-) -> Iterator[str]:
-    expected = [
-        space.n_locations if earlier is None or j is None else len(earlier.layout.kept[j])
-        for space, j in zip(data.spaces, fitted, strict=True)
-    ]
-    counts = zip(data.subjects, expected, map(len, layout.kept), strict=True)
-    if lost := [f"{total - n} of {total} (subject {label})" for label, total, n in counts if n < total]:
-        more = f", and some in {len(lost) - 12} more subjects" if len(lost) > 12 else ""
-        yield f"Left out locations that are missing or constant: {', '.join(lost[:12])}{more}."
-    numbered = not data.inputs and data.subjects == [f"{j + 1:02d}" for j in range(len(fitted))]
-    if earlier and numbered and len(fitted) != len(earlier.layout.subjects) and fitted[0] is not None:
-        yield (
-            "Subjects are matched to the fit's by label, so subject 01 is taken to be the fit's subject 01. "
-            "Give new subjects their own labels with `subjects=`."
-        )

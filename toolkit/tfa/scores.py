@@ -16,7 +16,6 @@ from voxelzoo.inference.tfa.state import ReducedImages, SubjectVariances, packed
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import InputError, InputWarning, require_count, require_instance
 from voxelzoo.models.tfa.data import SubjectImages
-from voxelzoo.models.tfa.locations import Locations
 from voxelzoo.results import Fit
 from voxelzoo.tfa.prepare import coordinates_of, prepare_again
 from voxelzoo.tfa.sources import source_images
@@ -87,17 +86,12 @@ def cross_validate(
 
 def split(images: Images, fold: int, folds: int) -> tuple[Images, Images]:
     """Every subject's images outside one of `folds` consecutive blocks, and those inside it."""
-    parts: tuple[list, list] = [], []
-    for label, values, lengths in zip(images.subjects, images.values, images.run_lengths, strict=True):
-        if len(values) < 2 * folds:
-            raise InputError(f"Subject {label} has {len(values)} images, and {folds} folds need {2 * folds}.")
-        run, held = (
-            np.repeat(range(len(lengths)), lengths),
-            np.arange(len(values)) * folds // len(values) == fold,
-        )
-        for part, rows in zip(parts, (~held, held), strict=True):
-            part.append([values[rows & (run == index)] for index in np.unique(run[rows])])
-    train, test = (Images(part, subjects=images.subjects, space=images.spaces) for part in parts)
+    held = []
+    for label, n_images in zip(images.subjects, map(sum, images.run_lengths), strict=True):
+        if n_images < 2 * folds:
+            raise InputError(f"Subject {label} has {n_images} images, and {folds} folds need {2 * folds}.")
+        held.append(np.arange(n_images) * folds // n_images == fold)
+    train, test = (images.select(images=[np.flatnonzero(own == side) for own in held]) for side in (0, 1))
     return train, test
 
 
@@ -118,12 +112,16 @@ def _crossed_residual(fit: Fit, j: int, subject: SubjectImages) -> torch.Tensor:
     model, residual = fit.model.on("cpu"), subject.values.double().clone()
     variances, sources = SubjectVariances.of(model)[j], packed(fit.guide.subjects[j].on("cpu"))
     halves = torch.from_numpy(np.random.default_rng(0).permutation(residual.shape[1])).tensor_split(2)
+    factors = fit.guide.subjects[j].noise
+    precision = None if factors is None else factors.on("cpu").at(subject.fitted_at).log_mean.exp()
     parts = [
-        ReducedImages(subject.values[:, half], Locations.of(subject.coordinates[half]), 0.0)
-        for half in halves
+        ReducedImages.of(subject.batch(torch.arange(len(residual)), half), torch.float32) for half in halves
     ]
-    moments = [bound.products(model, part, sources) for part in parts]
+    moments = [
+        bound.products(model, part, sources, None if precision is None else precision[half])
+        for part, half in zip(parts, halves, strict=True)
+    ]
     for half, seen, unseen in zip(halves, moments[::-1], moments, strict=True):
-        weights = bound.best_weights(model, seen, variances)
+        weights = bound.best_weights(model, parts[0], seen, variances)
         residual[:, half] -= weights.mean @ unseen.images.double()
     return residual
