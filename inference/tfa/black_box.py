@@ -5,6 +5,7 @@ kept. The densities are those of the Pyro model and guide.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import pyro
 import torch
@@ -12,6 +13,11 @@ from pyro import poutine
 from torch import Tensor
 
 from voxelzoo.models.tfa.data import ImageStudy
+
+
+def is_the_papers(model: Any) -> bool:
+    """Whether a `TFA` has the paper's sites, which are all that `surrogate_loss` can weigh."""
+    return model.weights.exchangeable and model.noise.precision_prior(model.noise_variance) is None
 
 
 def mean_score(draw: Tensor, mean: Tensor, log_precision: Tensor) -> Tensor:

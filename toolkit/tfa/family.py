@@ -18,6 +18,7 @@ from voxelzoo.inference.tfa.svi import BlackBoxVI, SubsampledVI
 from voxelzoo.models import TFA
 from voxelzoo.results import Fit
 from voxelzoo.tfa import scores
+from voxelzoo.tfa.components import components
 from voxelzoo.tfa.description import cautions, describe
 from voxelzoo.tfa.figures import figures
 from voxelzoo.tfa.networks import group_network
@@ -39,6 +40,7 @@ class TFAFamily(Family):
     group_sites = staticmethod(group_sites)
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
+    components = staticmethod(components)
     figures = staticmethod(figures)
     describe = staticmethod(describe)
     cautions = staticmethod(cautions)
