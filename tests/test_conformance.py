@@ -65,8 +65,14 @@ def test_the_elbo_does_not_fall(case):
 
 @every_case
 def test_closed_form_recovers_the_truth(case):
-    assert case.fitted.converged
-    assert case.recovery(case.fitted, case.planted[1]) >= case.enough
+    """A start can have the labels right already. The fit must then explain the data better than it does."""
+    fit, truth = case.fitted, case.planted[1]
+    assert fit.converged
+    assert case.recovery(fit, truth) >= case.enough
+    if case.monotone:
+        assert fit.elbo > fit.trace["elbo"][0] + 0.1
+    else:
+        assert case.recovery(case.fit(max_iter=0), truth) < case.enough
 
 
 @every_stochastic
