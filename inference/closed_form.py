@@ -113,6 +113,10 @@ class ClosedForm(Engine[State[M, G]], Generic[M, G]):
     def extend(self, model: M, guide: G) -> State[M, G]:
         """A start for this engine's subjects, under a group that was fitted to others."""
 
+    def known_subjects(self) -> list[int]:
+        """Those of this engine's subjects whose own estimates `extend` takes from the earlier fit."""
+        return []
+
     def held_step(self, state: State[M, G]) -> State[M, G]:
         """A pass that leaves the group as it is."""
         return self.sweep(self.local_step, state.model, state.guide, state.locals)

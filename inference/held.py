@@ -51,7 +51,10 @@ class HeldSVI(StochasticVI):
             return super().adopt(model, Guide())
         engine = self.lender.engine
         outcome = loop.run(held := Held(engine), held.defaults, (engine.stand_in(model), guide))
-        return super().adopt(model.taking(outcome.model), outcome.guide)
+        state = super().adopt(model.taking(outcome.model), outcome.guide)
+        for j in engine.known_subjects():
+            _hold_subject(state, j)
+        return state
 
     def programs(self, model: Model, guide: Guide) -> tuple[Callable, Callable]:
         values = {
@@ -81,3 +84,13 @@ class HeldSVI(StochasticVI):
         assert guide.completion is not None
         guide.completion.moments |= self._shared
         return model, guide
+
+
+def _hold_subject(state: SVIState, j: int) -> None:
+    """Stop the gradients of what an earlier fit found for a subject, which is all but its images' factors."""
+    for _, slot in state.model.slots():
+        if slot.leaf is not None and slot.parameter.dims[:1] == ("subject",):
+            slot.leaf.register_hook(lambda slope: slope.index_fill(0, slope.new_tensor(j).long(), 0))
+    for _, slot in state.guide.subjects[j].slots():
+        if slot.leaf is not None and "image" not in slot.parameter.dims:
+            slot.leaf.register_hook(lambda slope: slope * 0)

@@ -32,16 +32,20 @@ from voxelzoo.models.systems.signal import (
     SignalLayer,
 )
 from voxelzoo.models.tfa.model import TFA
+from voxelzoo.models.tfa.noise import LocationNoise, Noise
 from voxelzoo.models.tfa.prior import SourcePrior
 from voxelzoo.models.tfa.shapes import Blob, Ellipsoid, Shape
+from voxelzoo.models.tfa.weights import AutoregressiveWeights, ConditionWeights, Weights
 
 __all__ = [
     "RBM",
     "TFA",
     "Arrangement",
     "Atlas",
+    "AutoregressiveWeights",
     "Binary",
     "Blob",
+    "ConditionWeights",
     "ConvolutionalRBM",
     "Correlated",
     "DirichletProcess",
@@ -58,8 +62,10 @@ __all__ = [
     "Independent",
     "InformedVonMisesFisher",
     "Latent",
+    "LocationNoise",
     "Model",
     "Multinomial",
+    "Noise",
     "ObservedActivations",
     "Parameter",
     "Parcellation",
@@ -77,4 +83,5 @@ __all__ = [
     "Symmetric",
     "SystemPrior",
     "VonMisesFisher",
+    "Weights",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 from voxelzoo.inference.batches import partitions
 from voxelzoo.inference.estimator import Objective, Structure
 from voxelzoo.inference.svi import Lender, StochasticVI
-from voxelzoo.inference.tfa.black_box import surrogate_loss
+from voxelzoo.inference.tfa.black_box import is_the_papers, surrogate_loss
 from voxelzoo.models import Model
 from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.models.tfa.data import ImageStudy
@@ -84,6 +84,6 @@ class BlackBoxVI(SubsampledVI):
         )
 
     def objective(self, model: Callable, guide: Callable, structure: Structure | None) -> Objective:
-        if structure is not None:
+        if structure is not None or not is_the_papers(self.model):
             raise InputError('Black-box gradients are written for the paper\'s model and guide. Use "svi".')
         return Objective(model, guide, partial(surrogate_loss, particles=self.particles))

@@ -37,6 +37,9 @@ ZOO = {
     "Topographic factor analysis, of any images": {
         "TFA(20)": "sums of blobs; hierarchical for several subjects",
         "TFA(20, shape=Ellipsoid())": "a width along each axis",
+        "TFA(20, noise=LocationNoise())": "each location has its own noise variance",
+        "TFA(20, weights=AutoregressiveWeights())": "weights change smoothly over a run",
+        "TFA(20, weights=ConditionWeights())": "weights have a mean for each condition",
     },
 }
 """Each family's variants: how to declare it, and what it is for."""
