@@ -10,6 +10,7 @@ from pathlib import Path
 from voxelzoo.files.names import subject_stems
 from voxelzoo.files.output import FIT, REPORT, SUMMARY
 from voxelzoo.models import TFA, FunctionalSystems, Model, Parcellation
+from voxelzoo.reports.derivative import bids_labels
 
 _FORMATS = (".nii.gz", ".dlabel.nii", ".dscalar.nii", ".plabel.nii", ".pscalar.nii", ".*.gii", ".tsv")
 _SEGMENTATIONS = [
@@ -28,11 +29,15 @@ _OF_SUBJECT = {
 }
 
 
-def names_at_stake(folder: Path, model: Model, subjects: Sequence[str], report: bool) -> list[str]:
+def names_at_stake(folder: Path, model: Model, subjects: Sequence[str], report: bool, bids: bool) -> list[str]:
     """The names in a folder that the result of this model is expected to take."""
     patterns = [FIT, SUMMARY, "trace.tsv", "inventory.tsv", *[REPORT] * report]
     names, stems = sorted(path.name for path in folder.iterdir()), set(subject_stems(subjects).values())
     found = []
+    if bids:
+        patterns += ["dataset_description.json", ".bidsignore"]
+        bids_labels(list(subjects))  # refuses labels that will not do
+        stems = set()
     for kind in (kind for kind in _OF_GROUP if isinstance(model, kind)):
         patterns += _OF_GROUP[kind]
         for name in names:

@@ -18,7 +18,6 @@ from voxelzoo.inference.cluster import Cluster
 from voxelzoo.inference.subjects import Workers
 from voxelzoo.models import Model
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.reports.derivative import bids_labels
 from voxelzoo.reports.folder import write_report, write_result
 from voxelzoo.resampling.run import resample_or_warn
 from voxelzoo.results import Fit, load
@@ -27,7 +26,7 @@ from voxelzoo.results import Fit, load
 def run(arguments: Namespace) -> Fit:
     """Read, fit and write. What is finished is safe on disk before the next step begins."""
     require_positive("The time between checkpoints", arguments.checkpoint_every, or_zero=True)
-    wants_report = not getattr(arguments, "no_report", False)
+    bids = getattr(arguments, "bids", False)
     with timed(not arguments.quiet), taken(arguments) as out, ExitStack() as cluster:
         with stage("starting"):
             model, options = arguments.model(arguments), arguments.options(arguments)
@@ -41,15 +40,17 @@ def run(arguments: Namespace) -> Fit:
         if finished and (cause := difference(finished, asked)):
             raise InputError(f"{out.path} holds another, finished fit. {cause} Pass --overwrite.")
         result = finished or _fit_and_write(arguments, out, model, data, options | {"client": client})
-        if getattr(arguments, "resample", False) and result.intervals is None:
+        if arguments.resample and result.intervals is None:
             with stage("resampling"):
                 resample_or_warn(result, data, client=client)
-            write_result(result, out, getattr(arguments, "bids", False))
+            write_result(result, out, bids)
+        elif ("dataset_description.json" in out.summary()["outputs"]) != bids:
+            write_result(result, out, bids)
         cluster.close()
-        if wants_report and not (out.path / REPORT).exists():
+        if not arguments.no_report and not (out.path / REPORT).exists():
             _report(result, out)
     if not arguments.quiet:
-        print(result, f"Maps: {out.path}" if not wants_report else f"Report: {out.path / REPORT}", sep="\n")
+        print(result, f"Maps: {out.path}" if arguments.no_report else f"Report: {out.path / REPORT}", sep="\n")
     return result
 
 
@@ -80,11 +81,8 @@ def _finished_fit(arguments: Namespace, out: OutputFolder) -> Fit | None:
 def _fit_and_write(
     arguments: Namespace, out: OutputFolder, model: Model, data: Data, options: dict[str, Any]
 ) -> Fit:
-    out.require_free(
-        names_at_stake(out.path, model, data.subjects, not getattr(arguments, "no_report", False))
-    )
-    if getattr(arguments, "bids", False):
-        bids_labels(data.subjects)  # refuses labels that will not do, before the fit
+    bids = getattr(arguments, "bids", False)
+    out.require_free(names_at_stake(out.path, model, data.subjects, not arguments.no_report, bids))
     inputs = data.provenance["command"]["data"]
     checkpoint = Checkpoint(
         out.path / CHECKPOINT, arguments.checkpoint_every, afresh=not arguments.resume, inputs=inputs
@@ -93,7 +91,7 @@ def _fit_and_write(
     settings = {name: getattr(arguments, name) for name in names} | options
     result = fit(model, data, checkpoint=checkpoint, progress=not arguments.quiet, **settings)
     try:
-        write_result(result, out, getattr(arguments, "bids", False))
+        write_result(result, out, bids)
     except OSError:
         raise
     except Exception as error:
