@@ -11,7 +11,7 @@ INSTALL := $(PYTHON) tools/install.py --torch $(TORCH)
 # Only the modules that are imported get compiled, on their first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint types released bench floors
+.PHONY: demo test lint types released bench floors docs
 
 demo: $(RUNNABLE)
 	$(BIN)/voxelzoo demo --overwrite
@@ -34,6 +34,13 @@ types: $(READY)
 RELEASED ?= ../shared/released
 released: $(READY)
 	if test -f $(RELEASED)/check.py; then $(BIN)/python $(RELEASED)/check.py; fi
+
+# The manual, the API reference and the tutorials, which are run. RUN=off leaves them unrun.
+RUN ?= cache
+docs: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -q -W --keep-going -c docs/site -D nb_execution_mode=$(RUN) . build/site
+	echo '<meta http-equiv="refresh" content="0; url=docs/site/index.html">' > build/site/index.html
+	@echo "Open build/site/index.html"
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks
