@@ -29,7 +29,9 @@ _OF_SUBJECT = {
 }
 
 
-def names_at_stake(folder: Path, model: Model, subjects: Sequence[str], report: bool, bids: bool) -> list[str]:
+def names_at_stake(
+    folder: Path, model: Model, subjects: Sequence[str], report: bool, bids: bool
+) -> list[str]:
     """The names in a folder that the result of this model is expected to take."""
     patterns = [FIT, SUMMARY, "trace.tsv", "inventory.tsv", *[REPORT] * report]
     names, stems = sorted(path.name for path in folder.iterdir()), set(subject_stems(subjects).values())

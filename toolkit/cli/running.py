@@ -50,7 +50,9 @@ def run(arguments: Namespace) -> Fit:
         if not arguments.no_report and not (out.path / REPORT).exists():
             _report(result, out)
     if not arguments.quiet:
-        print(result, f"Maps: {out.path}" if arguments.no_report else f"Report: {out.path / REPORT}", sep="\n")
+        print(
+            result, f"Maps: {out.path}" if arguments.no_report else f"Report: {out.path / REPORT}", sep="\n"
+        )
     return result
 
 

@@ -16,6 +16,7 @@ from voxelzoo.files.atomic import files_in, recover, staged, stays_inside, swap
 from voxelzoo.files.claims import claimed
 from voxelzoo.files.seal import checksum
 from voxelzoo.files.spaces import Space
+from voxelzoo.files.stages import stage
 from voxelzoo.files.tables import PathLike
 from voxelzoo.models.checks import InputError
 
@@ -61,10 +62,11 @@ class OutputFolder:
         """A scratch folder. If the block succeeds, its files and `summary` replace the result."""
         with staged(self.path) as scratch:
             yield scratch
-            self.require_free([*files_in(scratch), SUMMARY])
-            earlier, new = self.summary(), set(files_in(scratch))
-            stale = [name for name in _recorded(earlier) - new if not self._obstacle(name, earlier)]
-            self._commit(scratch, summary | {"outputs": [], "checksums": {}}, stale)
+            with stage("writing"):
+                earlier, new = self.summary(), {*files_in(scratch), SUMMARY}
+                self.require_free(sorted(new))
+                stale = [name for name in _recorded(earlier) - new if not self._obstacle(name, earlier)]
+                self._commit(scratch, summary | {"outputs": [], "checksums": {}}, stale)
 
     @contextmanager
     def adding(self, changes: dict[str, Any]) -> Iterator[Path]:
