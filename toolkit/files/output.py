@@ -7,7 +7,6 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -131,12 +130,6 @@ def filling(
             yield scratch
 
 
-def check_folder(folder: PathLike, overwrite: bool) -> None:
-    """Refuse a folder that `reserved` would refuse."""
-    with reserved(folder, overwrite):
-        pass
-
-
 @contextmanager
 def _owned(folder: Path) -> Iterator[OutputFolder]:
     for own in (own for own in _reserved.get() if own.path.resolve() == folder.resolve()):
@@ -170,11 +163,6 @@ def _identity(path: PathLike) -> tuple[int, int] | None:
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else repr(value)
-
-
-def subject_stem(subject: str) -> str:
-    """How a subject's file names begin. Whatever could leave the folder is percent-encoded."""
-    return f"sub-{quote(subject.removeprefix('sub-'), safe='')}"
 
 
 def write_segmentation(
