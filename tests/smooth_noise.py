@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import voxelzoo as vz
 from voxelzoo.models import TFA, FixedDesign, FunctionalSystems, Parcellation
+from voxelzoo.results.intervals import interval
 
 FWHM, AUTOCORRELATION = 2.5, 0.4
 
@@ -73,5 +74,16 @@ def planted_values(fit, truth, name):
     return truth[name].isel({label: planted}).assign_coords({label: found + 1})
 
 
-def covered(planted, low, high):
-    return ((low <= planted) & (planted <= high)).to_numpy().ravel()
+def coverage(plant, names, seeds):
+    """For each variable, the share of planted values within its intervals: before resampling, and after."""
+    hits = {name: ([], []) for name in names}
+    for seed in seeds:
+        model, data, truth = plant(seed)
+        fit = vz.fit(model, data)
+        for side in (0, 1):
+            if side:
+                vz.resample(fit, data)
+            for name in (name for name in names if side or f"{name}_sd" in fit.posterior):
+                planted, (low, high, _) = planted_values(fit, truth, name), interval(fit, name)
+                hits[name][side].extend(((low <= planted) & (planted <= high)).to_numpy().ravel())
+    return {name: [np.mean(own or np.nan) for own in both] for name, both in hits.items()}

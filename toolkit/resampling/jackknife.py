@@ -9,6 +9,9 @@ from scipy import special, stats
 
 LEVEL = 0.9
 
+_ENOUGH_VALUES = 6
+"""Fewer values than this can lie astray by chance."""
+
 
 class Scale(NamedTuple):
     """The scale on which a variable's intervals are symmetric, and the way back from it."""
@@ -30,6 +33,13 @@ def groups(n_units: int, at_most: int) -> list[np.ndarray]:
 def standard_error(refits: xr.DataArray) -> xr.DataArray:
     """√((n − 1)/n Σ (refit − mean)²) along `refit`. It is NaN where a refit lacks the value."""
     return refits.std("refit", skipna=False) * np.sqrt(refits.sizes["refit"] - 1)
+
+
+def lie_astray(estimate: xr.DataArray, refits: xr.DataArray) -> bool:
+    """Whether the refits' mean, which should be the estimate, is mostly over a standard error from it."""
+    error = standard_error(refits)
+    off = abs(refits.mean("refit") - estimate) > error
+    return int((error > 0).sum()) >= _ENOUGH_VALUES and bool(off.where(error > 0).mean() > 0.5)
 
 
 def intervals(

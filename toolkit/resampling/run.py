@@ -70,13 +70,14 @@ def resample(
         for result in _refits(scheme, fit, data, jobs, workers):
             done.append(result)
             progressing.advance()
-    remaining, intervals = iter(done), xr.Dataset()
+    remaining, intervals, astray = iter(done), xr.Dataset(), list[str]()
     for own in rounds:
         values = xr.concat([next(remaining).values for _ in own.samples], "refit")
         intervals = intervals.assign(dict(_intervals(scheme, fit, own, values)))
+        astray += [name for name in own.names if jackknife.lie_astray(fit.posterior[name], values[name])]
 
     fit.resampled = as_plain(intervals)
-    for trouble in _troubles(intervals, done):
+    for trouble in _troubles(intervals, done, astray):
         _warn(fit, trouble)
     return intervals
 
@@ -133,7 +134,12 @@ def _intervals(
                 yield f"{name}_{end}", result.assign_attrs(over=own.over, refits=len(own.samples))
 
 
-def _troubles(intervals: xr.Dataset, done: list[Refit]) -> Iterator[str]:
+def _troubles(intervals: xr.Dataset, done: list[Refit], astray: list[str]) -> Iterator[str]:
+    if astray:
+        yield (
+            f"The refits agree with each other but not with the fit on {', '.join(astray)}, so distrust those "
+            "intervals. The fit may have stopped early (lower tol), or have been made from other values."
+        )
     if stopped := sum(not own.converged for own in done):
         yield f"{stopped} of {len(done)} refits did not converge, so the intervals may be too narrow."
     gaps = [

@@ -1,0 +1,156 @@
+"""Resampled intervals: against Student's t, against planted truth, and on their way to files and figures."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import smooth_noise
+import torch
+import xarray as xr
+from distributed import Client
+from pyro.distributions import Normal
+from scipy import stats
+
+import voxelzoo as vz
+from voxelzoo.cli import main
+from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation, Potts
+from voxelzoo.resampling.parcellation import ParcellationScheme
+from voxelzoo.resampling.systems import SystemsScheme
+from voxelzoo.systems.design import convolution
+
+
+@pytest.fixture(scope="module")
+def maps():
+    return vz.simulate(Parcellation(3), subjects=4, locations=100)[0]
+
+
+@pytest.fixture
+def fit(maps):
+    return vz.fit(Parcellation(3), maps, restarts=1)
+
+
+def students(means):
+    return stats.ttest_1samp(means, 0).confidence_interval(0.9)
+
+
+@pytest.mark.parametrize(("shape", "over"), [((6, 1), "subjects"), ((1, 6), "partitions")])
+def test_the_interval_of_a_mean_is_students(shape, over):
+    values = np.random.default_rng(0).normal(size=(*shape, 4, 30))
+    design = {"condition": list("abcd") * shape[1], "partition": np.repeat(np.arange(shape[1]), 4)}
+    maps = vz.Maps(values.reshape(shape[0], -1, 30), **design)
+    found = vz.resample(vz.fit(Parcellation(1, emission=Gaussian()), maps), maps)
+    low, high = students(values.mean(-1).reshape(6, 4))
+    np.testing.assert_allclose([found["profile_low"][0], found["profile_high"][0]], [low, high], atol=1e-5)
+    assert found["profile_sd"].attrs == {"over": over, "refits": 6}
+
+
+class Mean(vz.models.Model):
+    mean = vz.models.Parameter(start=0.0)
+
+    def forward(self, study):
+        for j, subject in study.plate():
+            pyro.sample(f"maps_{j}", Normal(self.mean, torch.ones(2, 5)).to_event(2), obs=subject.values)
+
+
+def test_a_model_of_ones_own_is_resampled_over_subjects():
+    values = np.random.default_rng(0).normal(size=(3, 2, 5)) + np.arange(3)[:, None, None]
+    maps = vz.Maps(values)
+    found = vz.resample(vz.fit(Mean(), maps, max_iter=120), maps)
+    np.testing.assert_allclose(
+        [found["mean_low"], found["mean_high"]], students(values.mean((1, 2))), atol=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("plant", "names", "n_studies"),
+    [
+        (smooth_noise.sources, ["centre"], 6),
+        (smooth_noise.parcels, ["profile"], 3),
+        (smooth_noise.systems_of_runs, ["profile", "hrf"], 1),
+    ],
+)
+def test_intervals_cover_under_smooth_noise(plant, names, n_studies):
+    for name, (by_guide, resampled) in smooth_noise.coverage(plant, names, range(n_studies)).items():
+        assert 0.8 <= resampled <= 0.98, name
+        assert name == "profile" or by_guide < 0.5
+
+
+def test_a_group_has_intervals_for_its_template_and_for_each_subject():
+    images, _ = vz.simulate(TFA(2), subjects=3, images=20, locations=216)
+    found = vz.resample(fit := vz.fit(TFA(2), images), images, refits=4)
+    assert found["centre_sd"].attrs == {"over": "subjects", "refits": 3}
+    assert found["subject_centre_sd"].attrs == {"over": "blocks of images", "refits": 4}
+    assert 0 < found["subject_centre_sd"].mean() < found["centre_sd"].mean()
+    assert "resampling subjects" in fit.figures()["Sources"].get_supxlabel()
+
+
+def test_a_coupled_model_refits_its_first_stage_too(maps, fit):
+    coupled = vz.resample(vz.fit(Parcellation(3, Potts()), maps, restarts=1), maps)
+    np.testing.assert_allclose(coupled["profile_sd"], vz.resample(fit, maps)["profile_sd"], atol=1e-3)
+    assert coupled["coupling_sd"] > 0
+
+
+def test_what_was_not_learned_has_no_interval(maps):
+    assert "coupling_low" not in vz.resample(
+        vz.fit(Parcellation(3, Potts(theta=1.0)), maps, restarts=1), maps
+    )
+
+
+def test_a_refit_takes_the_labels_of_the_fit(fit):
+    fitted = fit.posterior[["profile"]]
+    matched = ParcellationScheme().matched(fitted.isel(parcel=[2, 0]).assign_coords(parcel=[1, 2]), fitted)
+    xr.testing.assert_equal(matched, fitted.where(fitted["parcel"] != 2))
+
+
+def test_blocks_of_volumes_leave_each_volume_out_once_and_keep_the_design():
+    runs, _ = vz.simulate(FunctionalSystems(), subjects=1, locations=20, conditions=3, systems=2)
+    fit = vz.fit(FunctionalSystems(), runs, restarts=1, max_iter=0)
+
+    def rows(run):
+        times, lags = np.arange(run.n_volumes) * run.tr, np.arange(31.0)
+        return np.c_[run.values, convolution(run.events, runs.conditions, times, lags, {}).toarray()]
+
+    (blocks,) = SystemsScheme().rounds(fit, runs, 5)
+    whole = np.concatenate([rows(run) for run in runs.runs[0]])
+    kept = np.concatenate([rows(run) for sample in blocks.samples for run in sample(runs).runs[0]])
+    np.testing.assert_allclose(
+        kept[kept[:, 0].argsort()], whole[whole[:, 0].argsort()].repeat(4, 0), atol=1e-9
+    )
+
+
+def test_workers_give_what_one_process_gives(maps, fit):
+    images, _ = vz.simulate(TFA(2), images=20, locations=216)
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        for own, data in ((fit, maps), (vz.fit(TFA(2), images), images)):
+            spread = vz.resample(own, data, refits=3, client=client)
+            xr.testing.assert_allclose(spread, vz.resample(own, data, refits=3), atol=1e-4)
+
+
+def test_other_data_is_refused_or_warned_of(maps, fit):
+    with pytest.raises(vz.InputError, match="lacks subject 04"):
+        vz.resample(fit, maps.select(["01", "02", "03"]))
+    with pytest.raises(vz.InputError, match="differs from it in shapes"):
+        vz.resample(fit, maps.select(partitions=[1]))
+    assert fit.intervals is None
+    vz.resample(fit, maps)
+    assert not fit.warnings
+    with pytest.warns(vz.ConvergenceWarning, match="made from other values"):
+        vz.resample(fit, vz.simulate(Parcellation(3), subjects=4, locations=100, seed=1)[0])
+
+
+@pytest.mark.parametrize("n_subjects", [3, 1])
+def test_the_command_adds_intervals_or_says_why_not(maps, tmp_path, n_subjects):
+    files, out = [str(tmp_path / f"sub-{j}.nii") for j in range(n_subjects)], tmp_path / "out"
+    for file, values in zip(files, maps.values, strict=False):
+        nib.Nifti1Image(values.T.reshape(5, 5, 4, -1), np.eye(4)).to_filename(file)
+    assert main(["parcellate", *files, "-k", "3", "--plain", "--resample", "--quiet", "--out", str(out)]) == 0
+    fit, report = vz.load(out / "fit.nc"), (out / "report.html").read_text("utf-8")
+    if n_subjects == 1:
+        assert fit.intervals is None
+        assert "nothing to leave out" in report
+    else:
+        table = pd.read_csv(out / "intervals.tsv", sep="\t").query("variable == 'profile'")
+        np.testing.assert_allclose(table["low"], fit.intervals["profile_low"].to_numpy().ravel())
+        assert "Profiles with intervals" in report
+        assert "jackknife" in fit.describe()
