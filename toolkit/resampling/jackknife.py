@@ -23,6 +23,7 @@ class Scale(NamedTuple):
 LINEAR = Scale(np.positive, np.positive)
 LOG = Scale(np.log, np.exp)
 PROBABILITY = Scale(np.positive, lambda values: values.clip(0, 1))
+COSINE = Scale(np.positive, lambda values: values.clip(-1, 1))
 
 
 def groups(n_units: int, at_most: int) -> list[np.ndarray]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from voxelzoo.data import Fusion, Maps
 from voxelzoo.data.fusion import datasets_of
 from voxelzoo.models.checks import InputError
-from voxelzoo.resampling.jackknife import LINEAR, LOG, Scale
+from voxelzoo.resampling.jackknife import COSINE, LINEAR, LOG, Scale
 from voxelzoo.resampling.scheme import Round, Scheme, group_variables, over_partitions
 from voxelzoo.results import Fit
 
@@ -34,4 +36,6 @@ class ParcellationScheme(Scheme):
         return Fusion(datasets, data.weights) if isinstance(data, Fusion) else datasets[""]
 
     def scale(self, fit: Fit, name: str) -> Scale:
+        if name == "profile" and np.allclose(np.square(fit.posterior[name]).sum("condition"), 1):
+            return COSINE
         return LOG if name.startswith(("concentration", "noise_variance", "strength_shape")) else LINEAR

@@ -45,7 +45,7 @@ def _profile_figure(fit: Fit) -> Figure:
     labels, names = label_table("parcel", min(len(profile), _MOST_PANELS)), profile["condition"].to_numpy()
     n_rows, places, every = -(-len(labels) // 2), np.arange(len(names)), len(names) // _MOST_TICKS + 1
     figure = new_figure(1.6 + n_rows)
-    grid = figure.subplots(n_rows, 2, sharey=True, squeeze=False).ravel()
+    grid = figure.subplots(n_rows, 2, squeeze=False).ravel()
     for k, (axes, colour) in enumerate(zip(grid, labels["color"], strict=False)):
         axes.bar(places, profile[k], color=colour)
         axes.vlines(places, low[k], high[k], color="k", linewidth=0.8)

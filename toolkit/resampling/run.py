@@ -137,7 +137,7 @@ def _intervals(
 def _troubles(intervals: xr.Dataset, done: list[Refit], astray: list[str]) -> Iterator[str]:
     if astray:
         yield (
-            f"The refits agree with each other but not with the fit on {', '.join(astray)}, so distrust those "
+            f"The refits agree with each other but not with the fit on {', '.join(astray)}. Distrust those "
             "intervals. The fit may have stopped early (lower tol), or have been made from other values."
         )
     if stopped := sum(not own.converged for own in done):
