@@ -131,6 +131,8 @@ def test_deactivated_missing_and_constant_locations_are_left_out_and_counted():
     _, _, layout, notes = prepare(MODEL, runs_of(values, events))
     assert (layout.kept[0].tolist(), layout.deactivated) == ([0, 1, 2], [2])
     assert notes == ["Subject 01: left out 2 of 8 locations that are missing or constant in a run."]
+    layout = prepare(MODEL.replace(responses=vz.models.Graded()), runs_of(values, events)).layout
+    assert (layout.kept[0].tolist(), layout.deactivated) == ([0, 1, 2, 3, 4], [0])
 
 
 def test_a_weak_activation_beside_a_strong_deactivation_is_kept():

@@ -58,7 +58,7 @@ def _stored_blocks(proxy: ArrayProxy, size: int, n_volumes: int, step: int) -> I
                     raise EOFError(f"it ends before volume {first + len(block)} of {n_volumes}")
                 yield block
             file.read(1)  # gzip compares its checksum on reaching the end
-    except isal_zlib.error as error:
+    except isal_zlib.error as error:  # type: ignore[misc]
         raise OSError(error) from error
 
 

@@ -39,7 +39,8 @@ class StoredSeries(Stored):
         self.series, self.index, self.shape = series, index, (series.n_volumes, len(index))
         self.outside = None if within is None else ~np.isin(index, within)
         self.following: Sequence[weakref.ref[StoredSeries]] = ()
-        require_memory(8 * series.n_volumes * len(index), series.first.name, "Give a smaller mask.")
+        if not workers().remote:  # a worker reads it, and the fit asks the workers for their memory
+            require_memory(8 * series.n_volumes * len(index), series.first.name, "Give a smaller mask.")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"following": ()}

@@ -25,7 +25,8 @@ from voxelzoo.models.systems.data import (
 )
 from voxelzoo.results import Fit
 from voxelzoo.results.layout import Layout
-from voxelzoo.systems.sources import Piece, Source, source_of
+from voxelzoo.systems.regression import Piece, Source
+from voxelzoo.systems.sources import source_of
 from voxelzoo.systems.survey import (
     FTest,
     Survey,
@@ -54,7 +55,7 @@ def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = N
         raise InputError(f"The fit has no condition {name!r}. It has: {', '.join(conditions)}.")
     if model.cocluster and len(conditions) < 2:
         raise InputError("Co-clustering needs at least 2 conditions, got 1.")
-    model, notes = completed(model, data), []
+    model, notes = completed(model, data), list[str]()
     people: Sequence[int] = range(len(data.subjects))
     subjects: Sequence
     blanks: Sequence

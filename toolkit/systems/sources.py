@@ -1,10 +1,9 @@
-"""One subject's runs or maps as a regression: first for a GLM at every location, and then for the model."""
+"""One subject's runs as a regression, and the choice between that and its maps."""
 
 import dataclasses
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
@@ -14,56 +13,14 @@ from voxelzoo.models.checks import InputError
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.systems import design
 from voxelzoo.systems.glm import GLM, Products
+from voxelzoo.systems.map_source import MapSource, MapTreatment  # noqa: F401
+from voxelzoo.systems.regression import Piece, Regressed, Source, require_any
 
 _DELAYS = sorted(range(-6, 7), key=abs)
 """Seconds by which the GLM may shift the canonical HRF, if the model is to estimate it."""
 
 _PIECE = 2**18
 """Values of a run that are scaled, whitened and regressed together, while they are in the cache."""
-
-
-class Piece(NamedTuple):
-    """A run's, or the maps', Ξ (time, condition · lag) and orthonormal F (time, regressor)."""
-
-    session: str
-    design: sparse.csr_array
-    nuisance: np.ndarray
-
-
-class Regressed(NamedTuple):
-    """A subject after one pass over its data.
-
-    Attributes:
-        sessions: Each session's products at the usable `locations`.
-        weights: Those of the HRF shapes that fit best, whose sum is `hrf`.
-        treatment: What `Source.pieces` and `Source.values` need to know of the data.
-    """
-
-    sessions: dict[str, Products]
-    locations: np.ndarray
-    weights: np.ndarray
-    hrf: np.ndarray
-    treatment: Any
-
-    def glm(self) -> GLM:
-        """The GLM of all sessions together."""
-        return GLM(reduce(Products.joined, self.sessions.values()), self.weights)
-
-
-class Source(ABC):
-    """A kind of data. Each subject's is an item."""
-
-    @abstractmethod
-    def regress(self, item: Any) -> Regressed:
-        """Go through the data once."""
-
-    @abstractmethod
-    def pieces(self, item: Any, treatment: Any) -> list[Piece]:
-        """The design, session by session. It reads no measurement."""
-
-    @abstractmethod
-    def values(self, item: Any, treatment: Any, locations: np.ndarray) -> np.ndarray:
-        """The data that goes with the pieces. (time, location)"""
 
 
 def source_of(
@@ -82,43 +39,6 @@ def source_of(
     runs = [sorted(own, key=lambda run: run.session) for own in data.runs]
     bare = [[dataclasses.replace(run, read=np.empty(0).copy) for run in own] for own in runs]
     return RunSource(layer, conditions), runs, bare
-
-
-class MapTreatment(NamedTuple):
-    """Which of the maps a subject has, and their confounds (map, confound)."""
-
-    rows: np.ndarray
-    confounds: np.ndarray
-
-
-@dataclasses.dataclass
-class MapSource(Source):
-    """Activation maps, with an intercept for each partition."""
-
-    matrix: np.ndarray
-    partition: np.ndarray
-    noise_modes: int = 0
-
-    def regress(self, item: np.ndarray) -> Regressed:
-        rows = np.isfinite(item).any(1)
-        treatment = MapTreatment(rows, np.empty((rows.sum(), 0)))
-        locations, (piece,) = _require_any(np.isfinite(item[rows]).all(0)), self.pieces(None, treatment)
-        values = self.values(item, treatment, locations).astype(np.float64)
-        centred = values - piece.nuisance @ (piece.nuisance.T @ values)
-        varies = _require_any(np.linalg.norm(centred, axis=0) > 1e-10 * np.linalg.norm(values, axis=0))
-        explaining = np.hstack([self.matrix[rows], piece.nuisance])
-        confounds = design.shared_noise(centred[:, varies], explaining, self.noise_modes)
-        (piece,) = self.pieces(None, treatment := MapTreatment(rows, confounds))
-        products = Products.of(self.matrix[rows, :, None], piece.nuisance, values[:, varies])
-        return Regressed({piece.session: products}, locations[varies], np.ones(1), np.ones(1), treatment)
-
-    def pieces(self, item: Any, treatment: MapTreatment) -> list[Piece]:
-        partition = self.partition[treatment.rows]
-        terms = np.hstack([partition[:, None] == np.unique(partition), treatment.confounds])
-        return [Piece("1", sparse.csr_array(self.matrix[treatment.rows]), design.orthonormal(terms))]
-
-    def values(self, item: np.ndarray, treatment: MapTreatment, locations: np.ndarray) -> np.ndarray:
-        return item[np.ix_(treatment.rows, locations)]
 
 
 class RunTreatment(NamedTuple):
@@ -146,7 +66,7 @@ class RunSource(Source):
             )
             treatments.append(treatment)
             good = good & own
-        locations = _require_any(good)
+        locations = require_any(good)
         sessions = {name: sessions.pop(name).at(locations) for name in list(sessions)}
         weights = _best_shape(list(sessions.values()), candidates)
         return Regressed(sessions, locations, weights, shapes @ weights, treatments)
@@ -251,9 +171,3 @@ def _best_shape(sessions: list[Products], candidates: np.ndarray) -> np.ndarray:
         return float((ratio - stats.chi2.isf(1e-3, glm.rank)).clip(min=0).sum())
 
     return max(candidates, key=score)
-
-
-def _require_any(good: Any) -> np.ndarray:
-    if not good.any():
-        raise InputError("no location is finite and varies in every run or partition.")
-    return np.flatnonzero(good)

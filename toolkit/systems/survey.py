@@ -9,7 +9,7 @@ import numpy as np
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import InputError
 from voxelzoo.systems.glm import GLM, fit_prior
-from voxelzoo.systems.sources import Source
+from voxelzoo.systems.regression import Source
 
 
 class Survey(NamedTuple):
@@ -102,7 +102,9 @@ def survey_activations(binary: bool, label: str, matrix: np.ndarray, values: np.
     kept = np.flatnonzero(np.isfinite(values).all(0))
     if not len(kept):
         raise InputError(f"Subject {label}: no location has a value for every condition.")
-    return Survey(kept, values.shape[1] - len(kept), 0, matrix.any(0), [], (len(values), len(kept)))
+    return Survey(
+        kept, values.shape[1] - len(kept), 0, np.asarray(matrix.any(0)), [], (len(values), len(kept))
+    )
 
 
 def is_binary(values: np.ndarray) -> bool:
