@@ -15,7 +15,7 @@ from voxelzoo.models.parcellation.data import Design
 from voxelzoo.models.parcellation.directions import VonMisesFisher, unit_estimates
 from voxelzoo.models.parcellation.emissions import Evidence, Linear, Sums
 
-_LEAST_SCATTER = 1e-3
+_LEAST_SCATTER = 1e-4
 """δ. Each profile adds −δ times its concentration to the log prior, which keeps that finite."""
 
 _FIRST_COSINE = 0.9
