@@ -98,8 +98,7 @@ def test_rows_without_a_condition_are_skipped_and_counted():
     ("contents", "message"),
     [
         (CLEAN.replace("trial_type", "stim_type"), "onset, duration, stim_type.*--condition"),
-        (CLEAN.replace("10.5", "n/a"), r"table.tsv, row 2 \(line 3\): onset is 'n/a'"),
-        (CLEAN.replace("10.5", "soon"), "row 2.*'soon'"),
+        (CLEAN.replace("10.5", "soon"), r"table.tsv, row 2 \(line 3\): onset is 'soon'"),
         (CLEAN.replace("\t2\t", "\t-2\t"), "row 2.*negative"),
         (CLEAN.replace("10.5", "10500").replace("20.25", "20250"), "milliseconds, or is the TR wrong"),
         (CLEAN.replace("house", "a\tb"), "line 3: found 4 values"),

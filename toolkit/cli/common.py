@@ -33,10 +33,9 @@ def add_fitting_command(
     add = command.add_argument_group("options of every model").add_argument
     default = Path("-".join(command.prog.split()[:2]))
     add("--out", type=Path, default=default, metavar="DIR", help="output folder (%(default)s)")
-    add("--mask", nargs="+", metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
-    add("--mesh", nargs="+", metavar="FILE", help="the .surf.gii surfaces of data on vertices")
-    add("--task", help="the task to take from a BIDS folder")
-    add("--space", help="the space to take from a BIDS folder, such as MNI152NLin2009cAsym:res-2")
+    add_reading_options(add)
+    add("--mesh", nargs="+", metavar="FILE", help="the surfaces of data on vertices")
+    add("--inventory", metavar="TSV", help="who is who, as `voxelzoo inspect` saves it, in place of files")
     add("--seed", type=int, default=0, help="fixes every random choice (%(default)s)")
     add("--restarts", type=int, metavar="N", help="number of starts; the best ELBO is kept")
     add("--max-iter", type=int, metavar="N", help="most passes over the data per start")
@@ -44,6 +43,14 @@ def add_fitting_command(
     add("--quiet", action="store_true", help="print only warnings and errors")
     add("--overwrite", action="store_true", help="replace a result in the output folder")
     return command
+
+
+def add_reading_options(add: Callable[..., Any]) -> None:
+    """Add the options that choose among files."""
+    add("--mask", nargs="+", metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
+    add("--task", help="the task to take from a BIDS folder")
+    add("--space", help="the space to take from a BIDS folder, such as MNI152NLin2009cAsym:res-2")
+    add("--kind", help="the statistic or version to take where there are several, such as t or desc-denoised")
 
 
 def make_runnable(command: ArgumentParser) -> None:
@@ -75,7 +82,14 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def reading_options(arguments: Namespace) -> dict[str, Any]:
     """The keyword arguments that all readers take."""
-    return given(arguments, "mask", "mesh", "task", "space")
+    return given(arguments, "mask", "mesh", "task", "space", "kind", "inventory")
+
+
+def holds_maps(arguments: Namespace, files: Sequence[str]) -> bool:
+    """Whether the names of some files or folders, or the inventory, say that they are maps and not runs."""
+    from voxelzoo.reading.inspection import are_named_as_maps
+
+    return are_named_as_maps(arguments.inventory or files, arguments.kind)
 
 
 def _run(arguments: Namespace) -> vz.Fit:

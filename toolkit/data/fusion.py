@@ -34,8 +34,9 @@ class Fusion(Data):
             require_instance(f"Data set {name}", maps, Maps)
             self.inputs += maps.inputs
             self.notes += [f"Data set {name}: {note}" for note in maps.notes]
-            for topic, facts in maps.provenance.items():
-                self.provenance.setdefault(f"{topic} of each data set", {})[name] = facts
+            if own := maps.provenance.get("inventory"):
+                for key, cells in ({"data_set": [name] * len(own["file"])} | own).items():
+                    self.provenance.setdefault("inventory", {}).setdefault(key, []).extend(cells)
         self.weights = _weights(list(self.datasets), weights)
         self.subjects = list(
             dict.fromkeys(label for maps in self.datasets.values() for label in maps.subjects)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from voxelzoo.data.base import Data, end_to_end, for_each, positions, space_at
-from voxelzoo.data.runs import plausible_tr
+from voxelzoo.data.runs import motion_facts, plausible_tr
 from voxelzoo.files.confounds import read_confounds
 from voxelzoo.files.tables import PathLike, column, missing, read_table
 from voxelzoo.models.checks import InputError
@@ -64,12 +64,15 @@ class Images(Data):
         self.tr = [[steps[index] for index in own] for own in owned]
         self.confounds: list[list[np.ndarray]] | None = None
         sources = for_each(confounds, len(blocks), "confounds tables", "runs")
+        self._motion: dict[str, dict[str, float]] = {}
         if any(source is not None for source in sources):
             tables = [
-                read_confounds(source, f"The confounds of run {number}", len(block), confound_columns).values
+                read_confounds(source, f"The confounds of run {number}", len(block), confound_columns)
                 for number, (source, block) in enumerate(zip(sources, blocks, strict=True), 1)
             ]
-            self.confounds = [[tables[index] for index in own] for own in owned]
+            self.confounds = [[tables[index].values for index in own] for own in owned]
+            for label, own in zip(self.subjects, owned, strict=True):
+                self._motion[label] = motion_facts([tables[index].displacement for index in own])
         for label, own in zip(self.subjects, self.spaces, strict=True):
             if own.coordinates is None:
                 raise InputError(
@@ -119,4 +122,5 @@ class Images(Data):
         return other
 
     def facts(self, j: int) -> dict[str, Any]:
-        return {"runs": len(self.run_lengths[j]), "images": sum(self.run_lengths[j])}
+        sizes = {"runs": len(self.run_lengths[j]), "images": sum(self.run_lengths[j])}
+        return {**sizes, **self._motion.get(self.subjects[j], {})}

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from itertools import compress
 from operator import itemgetter
 from typing import Any, Self
@@ -10,8 +11,9 @@ import numpy as np
 
 from voxelzoo.data.base import Data, end_to_end, mapped, positions, space_at, usable
 from voxelzoo.data.designs import Row, design_matrix, own_rows
+from voxelzoo.data.zeros import Fillers, find_fillers
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
-from voxelzoo.files.tables import listed
+from voxelzoo.files.tables import listed, lookalikes
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.lazy import chosen
@@ -66,10 +68,40 @@ class Maps(Data):
         self.raw = end_to_end(blocks, owned)
         if any(each != rows for each in own):
             self.raw = mapped(_arranged, self.raw, sources)
+        self._survey()
         self.values = mapped(_without_constant, self.raw)
-        counts = workers().map(_count_complete, self.raw, list(self.present), self.subjects)
-        self._complete = dict(zip(self.subjects, counts, strict=True))
         self._note_gaps(max(each.count(None) for each in own))
+        if doubt := lookalikes(self.conditions):
+            self.note(doubt)
+
+    def _survey(self) -> None:
+        """Count each subject's complete locations, once zeros that stand for no data are made missing."""
+        survey = partial(_survey, self.partition)
+        found = list(workers().map(survey, self.raw, list(self.present), self.subjects, self.spaces))
+        fillers = [own for _, own in found]
+        baseline = np.all([own.maps for own in fillers], 0) & (len(fillers) > 1)
+        if baseline.any():
+            self.note(f"{self._called(baseline)}: 0 everywhere in every subject, and so taken as a baseline.")
+        fillers = [own._replace(maps=own.maps & ~baseline) for own in fillers]
+        for label, own in zip(self.subjects, fillers, strict=True):
+            if own.maps.any():
+                self.note(
+                    f"Subject {label}: {own.maps.sum()} maps are 0 everywhere, and count as missing "
+                    f"({self._called(own.maps)})."
+                )
+            if own.count():
+                self.note(
+                    f"Subject {label}: {own.count()} zeros fill a slice or a whole run, and count as missing."
+                )
+        counts = [count for count, _ in found]
+        if any(own.maps.any() or own.count() for own in fillers):
+            self.present = self.present & ~np.array([own.maps for own in fillers])
+            self.raw = mapped(_without_fillers, self.raw, fillers)
+            counts = list(workers().map(_count_complete, self.raw, list(self.present), self.subjects))
+        self._complete = dict(zip(self.subjects, counts, strict=True))
+
+    def _called(self, rows: np.ndarray) -> str:
+        return "condition " + listed(compress(self.conditions, self.matrix[rows].any(0)))
 
     def _note_gaps(self, unnamed: int) -> None:
         if unnamed:
@@ -114,6 +146,14 @@ class Maps(Data):
         some.values = mapped(itemgetter(rows), chosen(self.values, people))
         some.matrix, some.partition, some.notes = self.matrix[rows], self.partition[rows], list(self.notes)
         some.present = self.present[people][:, rows]
+        if table := self.provenance.get("inventory"):
+            parts = {None, *some.partition}
+            cells = zip(table["skipped"], table["subject"], table["partition"], strict=True)
+            reasons = [
+                why or (None if who in some.subjects and part in parts else "not selected")
+                for why, who, part in cells
+            ]
+            some.provenance = self.provenance | {"inventory": table | {"skipped": reasons}}
         return some
 
 
@@ -132,6 +172,16 @@ def _arranged(values: np.ndarray, sources: np.ndarray) -> np.ndarray:
 def _without_constant(values: np.ndarray) -> np.ndarray:
     constant = ~usable([values]) & ~np.isnan(values).all(0)
     return np.where(constant, np.nan, values) if constant.any() else values
+
+
+def _without_fillers(values: np.ndarray, fillers: Fillers) -> np.ndarray:
+    return fillers.removed(values)
+
+
+def _survey(
+    partition: np.ndarray, values: np.ndarray, present: np.ndarray, subject: str, space: Space
+) -> tuple[int, Fillers]:
+    return _count_complete(values, present, subject), find_fillers(values, partition, space)
 
 
 def _count_complete(values: np.ndarray, present: np.ndarray, subject: str) -> int:

@@ -1,5 +1,6 @@
 """BOLD time series with their events."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +12,9 @@ import pandas as pd
 
 from voxelzoo.data.base import Data, for_each, space_at
 from voxelzoo.files.confounds import read_confounds
-from voxelzoo.files.events import no_events, read_events
+from voxelzoo.files.events import PLAUSIBLE_TR, events_table, no_events, read_events
+from voxelzoo.files.tables import PathLike, lookalikes
 from voxelzoo.models.checks import InputError, require_positive
-
-PLAUSIBLE_TR = (0.01, 30.0)
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ class Runs(Data):
         space: Where the locations are, in place of `coordinates`.
         displacement: An array with each volume's framewise displacement in mm. By default the confounds'.
         names: What to call the runs in messages.
+        run_labels: What an events table with a `run` column calls each run. By default 1, 2 and so on.
 
     Attributes:
         runs: Each subject's runs.
@@ -88,43 +89,62 @@ class Runs(Data):
         space: Any = None,
         displacement: Any = None,
         names: Sequence[str] | None = None,
+        run_labels: Sequence | None = None,
     ) -> None:
         super().__init__()
         blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
-        labels = sessions.tolist() if isinstance(sessions, np.ndarray) else sessions
         given = {
             "events tables": events,
             "TRs": tr,
             "confounds tables": confounds,
-            "session labels": labels or "1",
             "start times": start_time,
             "displacements": displacement,
             "names": names,
         }
-        each = zip(
-            blocks, *(for_each(item, len(blocks), what, "runs") for what, item in given.items()), strict=True
-        )
+        each = [for_each(item, len(blocks), what, "runs") for what, item in given.items()]
+        owners = self._owners(owned, sessions, run_labels)
+        uses = Counter(map(_identity, each[0]))
         runs = []
-        for number, (block, table, step, source, session, start, moved, name) in enumerate(each, 1):
+        for number, (block, owner, table, step, source, start, moved, name) in enumerate(
+            zip(blocks, owners, *each, strict=True), 1
+        ):
             _check_timing(number, len(block), start)
             step = np.nan if step is None and table is None else plausible_tr(step)
             if table is None:
                 table = no_events()
             else:
-                table = read_events(
-                    table, f"The events of run {number}", condition, len(block), step, self.note
+                table = events_table(
+                    table, f"The events of run {number}", condition, owner, uses[_identity(table)] > 1
                 )
+                table = read_events(table, condition, len(block), step, self.note)
             table["onset"] -= start
             own = read_confounds(source, f"The confounds of run {number}", len(block), confound_columns)
             moved = own.displacement if moved is None else _per_volume(moved, number, len(block))
             read = partial(np.asarray, block)
             runs.append(
-                Run(read, len(block), table, step, own.values, str(session), name or "", moved, own.names)
+                Run(read, len(block), table, step, own.values, owner["session"], name or "", moved, own.names)
             )
         self.runs = [[runs[index] for index in own] for own in owned]
         self.conditions = sorted({name for run in runs for name in run.events["condition"]})
         if not self.conditions and events is not None:
             raise InputError("The events tables hold no events.")
+        if doubt := lookalikes(self.conditions):
+            self.note(doubt)
+
+    def _owners(self, owned: list[list[int]], sessions: Any, run_labels: Any) -> list[dict[str, str]]:
+        """The subject, session and run of each block. Runs without labels are counted within a session."""
+        subject = {index: label for label, own in zip(self.subjects, owned, strict=True) for index in own}
+        sessions, labels = (
+            for_each(given.tolist() if isinstance(given, np.ndarray) else given, len(subject), what, "runs")
+            for given, what in ((sessions, "session labels"), (run_labels, "run labels"))
+        )
+        counts, owners = Counter[tuple](), []
+        for index, (session, label) in enumerate(zip(sessions, labels, strict=True)):
+            counts[key := (subject[index], "1" if session is None else str(session))] += 1
+            owners.append(
+                {"subject": key[0], "session": key[1], "run": str(counts[key] if label is None else label)}
+            )
+        return owners
 
     def facts(self, j: int) -> dict[str, Any]:
         runs = self.runs[j]
@@ -135,7 +155,22 @@ class Runs(Data):
             "TR": ", ".join(f"{tr:g}" for tr in np.unique([run.tr for run in runs])).replace("nan", "n/a"),
             "events": sum(len(run.events) for run in runs),
             "confounds": max(run.confounds.shape[1] for run in runs),
-        }
+        } | motion_facts([run.displacement for run in runs])
+
+
+def motion_facts(displacements: Sequence[np.ndarray | None]) -> dict[str, float]:
+    """A subject's head motion for an overview, over the runs in which it is known."""
+    if not (known := [own[1:] for own in displacements if own is not None and np.isfinite(own[1:]).any()]):
+        return {}
+    moved = np.concatenate(known)
+    return {
+        "mean FD (mm)": round(float(np.nanmean(moved)), 2),
+        "volumes over 0.5 mm (%)": round(100 * float(np.mean(moved > 0.5)), 1),
+    }
+
+
+def _identity(table: Any) -> Any:
+    return str(table) if isinstance(table, PathLike) else id(table)
 
 
 def plausible_tr(tr: Any) -> float:

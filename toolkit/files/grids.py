@@ -1,17 +1,21 @@
 """The places that a file has values for, and how values at them go back into a file of that format."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import field
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
+from xml.sax.saxutils import escape
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from nibabel import gifti
-from nibabel.cifti2 import BrainModelAxis, Cifti2Image, LabelAxis, ScalarAxis
+from nibabel.spatialimages import HeaderDataError
 
-from voxelzoo.files.tables import write_table
+from voxelzoo.files.tables import listed, write_table
 from voxelzoo.models.records import Record
 
 HEMISPHERES = {"CortexLeft": "L", "CortexRight": "R"}
@@ -35,20 +39,22 @@ class Vertices(NamedTuple):
     size: int
 
 
-class Grid(Record):
+class Grid(Record, ABC):
     """All the places that a file has values for, in a fixed order."""
 
     @property
+    @abstractmethod
     def size(self) -> int:
         """The number of places."""
-        raise NotImplementedError
 
+    @abstractmethod
     def describe(self) -> str:
         """A few words for messages."""
-        raise NotImplementedError
 
     def matches(self, other: "Grid") -> bool:
         """Whether both have the same places in the same order."""
+        if self is other:
+            return True
         return type(self) is type(other) and all(map(_close, vars(self).values(), vars(other).values()))
 
     def voxels(self, index: np.ndarray) -> Voxels | None:
@@ -59,13 +65,23 @@ class Grid(Record):
         """The vertices among some places, a surface at a time."""
         return iter(())
 
+    @abstractmethod
+    def image(
+        self, values: np.ndarray, names: Sequence[str] | None = None, table: pd.DataFrame | None = None
+    ) -> Any:
+        """Values (place,) or (map, place) in this format. With a `table` of labels, they are labels."""
+
+    @abstractmethod
+    def save(self, stem: Path, values: np.ndarray, names: Sequence[str], table: pd.DataFrame | None) -> None:
+        """Write their `image` to `stem` plus the format's suffix."""
+
     def write_maps(self, stem: Path, values: np.ndarray, names: Sequence[str]) -> None:
         """Write `values` (map, place) to `stem` plus the format's suffix."""
-        raise NotImplementedError
+        self.save(stem, values, names, None)
 
     def write_labels(self, stem: Path, labels: np.ndarray, table: pd.DataFrame) -> None:
         """Write `labels` (place,). `table` has the columns `index`, `name` and `color`."""
-        raise NotImplementedError
+        self.save(stem, labels, [stem.name], table)
 
 
 class PointGrid(Grid):
@@ -81,11 +97,34 @@ class PointGrid(Grid):
     def describe(self) -> str:
         return f"{self.n_points} locations"
 
-    def write_maps(self, stem: Path, values: np.ndarray, names: Sequence[str]) -> None:
-        write_table(Path(f"{stem}.tsv"), pd.DataFrame(values.T, columns=list(names)))
+    def image(
+        self, values: np.ndarray, names: Sequence[str] | None = None, table: pd.DataFrame | None = None
+    ) -> Any:
+        return pd.DataFrame(
+            np.atleast_2d(values).T, columns=map_names(values, names) if table is None else ["index"]
+        )
 
-    def write_labels(self, stem: Path, labels: np.ndarray, table: pd.DataFrame) -> None:
-        write_table(Path(f"{stem}.tsv"), pd.DataFrame({"index": labels}))
+    def save(self, stem: Path, values: np.ndarray, names: Sequence[str], table: pd.DataFrame | None) -> None:
+        write_table(Path(f"{stem}.tsv"), self.image(values, names, table))
+
+
+class RegionGrid(PointGrid):
+    """Regions that are known by their names."""
+
+    regions: list[str] = field(default_factory=list)
+
+    def describe(self) -> str:
+        return f"{self.n_points} regions ({listed(self.regions, most=3)})"
+
+    def matches(self, other: Grid) -> bool:
+        return isinstance(other, RegionGrid) and self.regions == other.regions
+
+    def image(
+        self, values: np.ndarray, names: Sequence[str] | None = None, table: pd.DataFrame | None = None
+    ) -> Any:
+        frame = super().image(values, names, table)
+        frame.insert(0, "region", self.regions, allow_duplicates=True)
+        return frame
 
 
 class VolumeGrid(Grid):
@@ -117,68 +156,23 @@ class VolumeGrid(Grid):
         kind = nib.Nifti1Image if max(self.shape + values.shape[:-1]) < 2**15 else nib.Nifti2Image
         image = kind(values.T.reshape(self.shape + values.shape[:-1]), self.affine)
         image.set_sform(self.affine, self.code)
+        with suppress(HeaderDataError, np.linalg.LinAlgError):  # a qform cannot hold a shear
+            nib.Nifti1Header().set_qform(self.affine, strip_shears=False)
+            image.set_qform(self.affine, self.code)
         image.header.set_xyzt_units("mm")
         return image
 
-    def write_maps(self, stem: Path, values: np.ndarray, names: Sequence[str]) -> None:
-        self.volume(values.astype(np.float32)).to_filename(f"{stem}.nii.gz")
+    def image(
+        self, values: np.ndarray, names: Sequence[str] | None = None, table: pd.DataFrame | None = None
+    ) -> Any:
+        image = self.volume(values.astype(np.float32) if table is None else integers(values))
+        if table is not None:
+            image.header.set_intent("label")
+            image.header.extensions.append(nib.nifti1.Nifti1Extension("caret", _workbench_labels(table)))
+        return image
 
-    def write_labels(self, stem: Path, labels: np.ndarray, table: pd.DataFrame) -> None:
-        image = self.volume(_integers(labels))
-        image.header.set_intent("label")
-        image.to_filename(f"{stem}.nii.gz")
-
-
-class CiftiGrid(Grid):
-    """The vertices and voxels of a CIFTI file. The fields are those of nibabel's `BrainModelAxis`."""
-
-    structures: list[str]
-    structure: np.ndarray
-    voxel: np.ndarray
-    vertex: np.ndarray
-    affine: np.ndarray | None
-    volume_shape: tuple[int, ...] | None
-    n_vertices: dict[str, int]
-
-    @classmethod
-    def from_axis(cls, axis: BrainModelAxis) -> Self:
-        """The grid of a file's brain axis."""
-        names, structure = np.unique(axis.name, return_inverse=True)
-        sizes = {str(name): int(size) for name, size in axis.nvertices.items()}
-        return cls(names.tolist(), structure, axis.voxel, axis.vertex, axis.affine, axis.volume_shape, sizes)
-
-    def axis(self) -> BrainModelAxis:
-        """The brain axis of a file on this grid."""
-        names = np.array(self.structures)[self.structure]
-        return BrainModelAxis(names, self.voxel, self.vertex, self.affine, self.volume_shape, self.n_vertices)
-
-    @property
-    def size(self) -> int:
-        return len(self.structure)
-
-    def describe(self) -> str:
-        return f"{self.size} CIFTI locations in {', '.join(map(_gifti_name, self.structures))}"
-
-    def voxels(self, index: np.ndarray) -> Voxels | None:
-        rows = np.flatnonzero(self.vertex[index] < 0)
-        if self.volume_shape is None or self.affine is None or not len(rows):
-            return None
-        return Voxels(rows, self.voxel[index[rows]], self.volume_shape, self.affine)
-
-    def vertices(self, index: np.ndarray) -> Iterator[Vertices]:
-        for name, size in self.n_vertices.items():
-            if len(rows := np.flatnonzero(self.structure[index] == self.structures.index(name))):
-                yield Vertices(_gifti_name(name), rows, self.vertex[index[rows]], size)
-
-    def write_maps(self, stem: Path, values: np.ndarray, names: Sequence[str]) -> None:
-        image = Cifti2Image(values.astype(np.float32), (ScalarAxis(names), self.axis()))
-        image.nifti_header.set_intent("ConnDenseScalar")
-        image.to_filename(f"{stem}.dscalar.nii")
-
-    def write_labels(self, stem: Path, labels: np.ndarray, table: pd.DataFrame) -> None:
-        image = Cifti2Image(_integers(labels[None]), (LabelAxis([stem.name], [_legend(table)]), self.axis()))
-        image.nifti_header.set_intent("ConnDenseLabel")
-        image.to_filename(f"{stem}.dlabel.nii")
+    def save(self, stem: Path, values: np.ndarray, names: Sequence[str], table: pd.DataFrame | None) -> None:
+        self.image(values, names, table).to_filename(f"{stem}.nii.gz")
 
 
 class SurfaceGrid(Grid):
@@ -205,43 +199,61 @@ class SurfaceGrid(Grid):
             if len(rows := np.flatnonzero((index >= end - size) & (index < end))):
                 yield Vertices(name, rows, index[rows] - (end - size), size)
 
-    def write_maps(self, stem: Path, values: np.ndarray, names: Sequence[str]) -> None:
-        for path, image, own in self._files(stem, values.astype(np.float32)):
-            for name, row in zip(names, own, strict=True):
-                image.add_gifti_data_array(gifti.GiftiDataArray(row, meta={"Name": name}))
-            image.to_filename(f"{path}.func.gii")
-
-    def write_labels(self, stem: Path, labels: np.ndarray, table: pd.DataFrame) -> None:
-        for path, image, own in self._files(stem, labels.astype(np.int32)):
-            for key, (name, colour) in _legend(table).items():
+    def image(
+        self, values: np.ndarray, names: Sequence[str] | None = None, table: pd.DataFrame | None = None
+    ) -> Any:
+        """A GIFTI image, or for two hemispheres a dictionary with one under "L" and one under "R"."""
+        rows = np.atleast_2d(values).astype(np.float32 if table is None else np.int32)
+        images = {}
+        for structure, own in zip(
+            self.structures, np.split(rows, np.cumsum(self.sizes)[:-1], -1), strict=True
+        ):
+            meta = gifti.GiftiMetaData({"AnatomicalStructurePrimary": structure} if structure else {})
+            image = images[HEMISPHERES.get(structure)] = gifti.GiftiImage(meta=meta)
+            for key, (name, colour) in ({} if table is None else legend(table)).items():
                 image.labeltable.labels.append(gifti.GiftiLabel(key, *colour))
                 image.labeltable.labels[-1].label = name
-            image.add_gifti_data_array(gifti.GiftiDataArray(own, "label", meta={"Name": path.name}))
-            image.to_filename(f"{path}.label.gii")
+            for name, row in zip(map_names(values, names), own, strict=True):
+                intent = "none" if table is None else "label"
+                image.add_gifti_data_array(gifti.GiftiDataArray(row, intent, meta={"Name": name}))
+        return images if len(images) > 1 else image
 
-    def _files(self, stem: Path, values: np.ndarray) -> Iterator[tuple[Path, gifti.GiftiImage, np.ndarray]]:
+    def save(self, stem: Path, values: np.ndarray, names: Sequence[str], table: pd.DataFrame | None) -> None:
+        images, ending = self.image(values, names, table), "func" if table is None else "label"
         owner, _, suffix = stem.name.rpartition("_")
-        for name, own in zip(self.structures, np.split(values, np.cumsum(self.sizes)[:-1], -1), strict=True):
-            path = (
-                stem if len(self.sizes) == 1 else stem.with_name(f"{owner}_hemi-{HEMISPHERES[name]}_{suffix}")
-            )
-            meta = gifti.GiftiMetaData({"AnatomicalStructurePrimary": name} if name else {})
-            yield path, gifti.GiftiImage(meta=meta), own
+        for side, image in images.items() if isinstance(images, dict) else [(None, images)]:
+            path = stem.with_name(f"{owner}_hemi-{side}_{suffix}") if side else stem
+            image.to_filename(f"{path}.{ending}.gii")
 
 
-def _legend(table: pd.DataFrame) -> dict[int, tuple[str, tuple[float, ...]]]:
+def map_names(values: np.ndarray, names: Sequence[str] | None) -> list[str]:
+    """A name for each map. By default they are numbered."""
+    return list(map(str, range(1, len(np.atleast_2d(values)) + 1) if names is None else names))
+
+
+def legend(table: pd.DataFrame) -> dict[int, tuple[str, tuple[float, ...]]]:
+    """The name and colour of each label, and of 0."""
     from matplotlib.colors import to_rgba
 
     named = {int(row["index"]): (row["name"], to_rgba(row["color"])) for _, row in table.iterrows()}
     return {0: ("???", (0.0, 0.0, 0.0, 0.0)), **named}
 
 
-def _integers(labels: np.ndarray) -> np.ndarray:
+def integers(labels: np.ndarray) -> np.ndarray:
+    """Labels in the smallest type that every viewer reads."""
     return labels.astype(np.int16 if labels.max() < 2**15 else np.int32)
 
 
-def _gifti_name(structure: str) -> str:
-    return structure.removeprefix("CIFTI_STRUCTURE_").title().replace("_", "")
+def _workbench_labels(table: pd.DataFrame) -> bytes:
+    """The header extension from which Connectome Workbench takes a volume's label table."""
+    labels = "".join(
+        f'<Label Key="{key}" Red="{red}" Green="{green}" Blue="{blue}" Alpha="{alpha}">{escape(name)}</Label>'
+        for key, (name, (red, green, blue, alpha)) in legend(table).items()
+    )
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?><CaretExtension><VolumeInformation Index="0">'
+        f"<LabelTable>{labels}</LabelTable><VolumeType>Label</VolumeType></VolumeInformation></CaretExtension>"
+    ).encode()
 
 
 def _close(first: object, second: object) -> bool:

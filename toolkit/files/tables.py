@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from voxelzoo.files.names import distinct
-from voxelzoo.files.text import Rows, readings
+from voxelzoo.files.text import MAX_CELLS, Reading, Rows, readings
 from voxelzoo.models.checks import InputError
 
 PathLike = str | os.PathLike
 
-MAX_CELLS = 10**7
-
+_OWNERS = {
+    "subject": ("subject", "participant_id", "participant", "subject_id", "sub"),
+    "session": ("session", "session_id", "ses"),
+    "run": ("run", "run_id", "run_number"),
+}
 _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
 _GROUPED = {
     mark: re.compile(rf"-?[1-9][0-9]{{0,2}}([{mark} '’\u202f][0-9]{{3}})+([^{mark}0-9][0-9]*)?")
@@ -36,11 +39,14 @@ def existing(path: PathLike) -> Path:
     return Path(path)
 
 
-def read_table(source: Any, name: str = "The table", wanted: Sequence[str] = ()) -> pd.DataFrame:
+def read_table(
+    source: Any, name: str = "The table", wanted: Sequence[str] = (), comments: bool = False
+) -> pd.DataFrame:
     """A table from a text file or a workbook, with every cell as text. A DataFrame is copied.
 
     The header is the first row that has a `wanted` column, or else the first that is as wide as most. If
     that row has as many numbers as the next, there is no header, and the columns are numbered.
+    With `comments`, rows that begin with # are skipped.
     `attrs` holds what messages need: the `source`, and for a file the `lines` of its rows.
     """
     if isinstance(source, pd.DataFrame | dict):
@@ -50,7 +56,7 @@ def read_table(source: Any, name: str = "The table", wanted: Sequence[str] = ())
     if not isinstance(source, PathLike):
         raise InputError(f"{name} must be a file or a DataFrame, got {type(source).__name__}.")
     keys = set(map(_key, wanted))
-    layouts = [_layout(mark, rows, keys) for mark, rows in readings(existing(source)) if rows]
+    layouts = [_layout(own, keys) for own in readings(existing(source), comments) if own.sample]
     if not layouts:
         raise InputError(f"{source}: the table is empty.")
     return _table(str(source), max(layouts, key=lambda layout: layout.merit))
@@ -72,6 +78,22 @@ def column(table: pd.DataFrame, name: Any, option: str | None = None) -> pd.Seri
 def has_column(table: pd.DataFrame, name: str) -> bool:
     """Whether `column` would find the name."""
     return _key(name) in map(_key, table.columns)
+
+
+def rows_of(table: pd.DataFrame, owner: dict[str, str]) -> pd.DataFrame:
+    """The rows of one subject, session or run, if the table has a column that holds several."""
+    for what, label in owner.items():
+        name = next((name for name in _OWNERS[what] if has_column(table, name)), None)
+        cells = column(table, name) if name else pd.Series([], dtype=object)
+        labels = np.array([_plain_label(cell) for cell in cells], object)
+        if len(known := dict.fromkeys(labels[~missing(cells)])) > 1:
+            if _plain_label(label) not in known:
+                raise InputError(
+                    f"{table.attrs['source']} has no rows for {what} {label}. Its {name} column has: "
+                    f"{listed(known)}."
+                )
+            table = table[labels == _plain_label(label)]
+    return table
 
 
 def missing(cells: pd.Series) -> np.ndarray:
@@ -107,12 +129,35 @@ def listed(items: Iterable, separator: str = ", ", most: int = 6) -> str:
     return separator.join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")
 
 
+def lookalikes(names: Iterable[str]) -> str | None:
+    """A warning that names the conditions which differ only in case or in how a number is written."""
+    alike: dict[Any, list[str]] = {}
+    for name in names:
+        alike.setdefault(float(name) if re.fullmatch(r"\d+(\.\d+)?", name) else name.casefold(), []).append(
+            name
+        )
+    groups = [" and ".join(map(repr, own)) for own in alike.values() if own[1:]]
+    return f"These conditions look alike, but are kept apart: {listed(groups, '; ')}." if groups else None
+
+
 def write_table(path: Path, table: pd.DataFrame) -> None:
     """Write tab-separated UTF-8. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     table = table.set_axis(distinct([str(_inert(name)) for name in table.columns]), axis=1)
     for position in np.flatnonzero([not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]):
         table.isetitem(position, table.iloc[:, position].map(_inert))
     table.to_csv(path, sep="\t", index=False, float_format="%.10g", lineterminator="\n", na_rep="n/a")
+
+
+def _plain_label(cell: Any) -> str:
+    """A label without its prefix, its leading zeros, and the .0 of a spreadsheet."""
+    return (
+        re.sub(
+            r"^(sub|ses|run)-|^(subject|subj|sub|session|ses|run|s|p)[_ ]?(?=\d)|\.0$",
+            "",
+            str(cell).casefold(),
+        ).lstrip("0")
+        or "0"
+    )
 
 
 def _inert(cell: Any) -> Any:
@@ -131,15 +176,16 @@ class _Lines:
 
 
 class _Layout(NamedTuple):
-    """One way to read a file: its separator, its rows from the header on, and how well that works."""
+    """One way to read a file: how to split it, the line of its first row, and how well that works."""
 
-    separator: str
-    rows: Rows
+    reading: Reading
+    first: int
     headed: bool
     merit: tuple
 
 
-def _layout(separator: str, rows: Rows, wanted: set[str]) -> _Layout:
+def _layout(reading: Reading, wanted: set[str]) -> _Layout:
+    separator, rows = reading.separator, reading.sample
     top = list(rows.items())[:50]
     usual = Counter(len(cells) for cells in rows.values()).most_common(1)[0][0]
     hits = {line: len(wanted & set(map(_key, cells))) for line, cells in top}
@@ -153,11 +199,11 @@ def _layout(separator: str, rows: Rows, wanted: set[str]) -> _Layout:
     fitting = np.mean(
         [len(header) == len(c) or (separator != " " and len(header) > len(c)) for c in body or [header]]
     )
-    plain = np.mean([_numeric(cells) / len(cells) for cells in body[:50] or [header]])
+    plain = all(_numeric(cells) == len(cells) for cells in body[:50] or [header])
     # Splitting "0,5" at its comma leaves numbers too, but loses the header of that single column.
     spoilt = separator == "," and not headed and first > top[0][0] and len(header) == 2
-    merit = (hits[first], len(header) > 1 and not spoilt, fitting > 0.9, not spoilt and plain == 1)
-    return _Layout(separator, {line: cells for line, cells in rows.items() if line >= first}, headed, merit)
+    merit = (hits[first], len(header) > 1 and not spoilt, fitting > 0.9, not spoilt and plain)
+    return _Layout(reading, first, headed, merit)
 
 
 def _is_title(cells: list[str], rows: Rows, line: int) -> bool:
@@ -172,20 +218,22 @@ def _is_title(cells: list[str], rows: Rows, line: int) -> bool:
 
 
 def _table(source: str, layout: _Layout) -> pd.DataFrame:
-    rows = dict(layout.rows)
+    separator = layout.reading.separator
+    if not (rows := {line: cells for line, cells in layout.reading.whole().items() if line >= layout.first}):
+        raise InputError(f"{source}: the table cannot be split into cells. Check its quotes.")
     first = next(iter(rows))
     header: list = rows.pop(first) if layout.headed else list(range(len(rows[first])))
     if len(rows) * len(header) > MAX_CELLS:
         raise InputError(f"{source}: a table may have up to {MAX_CELLS:,} cells, but this has more.")
     for line, cells in rows.items():
-        if len(cells) > len(header) or (layout.separator == " " and len(cells) < len(header)):
+        if len(cells) > len(header) or (separator == " " and len(cells) < len(header)):
             raise InputError(
                 f"{source}, line {line}: found {len(cells)} values, but the table has {len(header)} columns. "
                 "Check for a missing value, or a separator inside one."
             )
     filled = [cells + [""] * (len(header) - len(cells)) for cells in rows.values()]
     table = pd.DataFrame(filled, columns=header, dtype=object).loc[:, [name != "" for name in header]]
-    table.attrs = {"source": source, "lines": _Lines(list(rows)), "separator": layout.separator}
+    table.attrs = {"source": source, "lines": _Lines(list(rows)), "separator": separator}
     return table
 
 

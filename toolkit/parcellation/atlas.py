@@ -1,26 +1,24 @@
 """Atlases from files: their labels or probabilities, names and colours."""
 
-import re
 from dataclasses import field
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
-import pandas as pd
-from matplotlib.colors import is_color_like, to_hex
 from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
-from voxelzoo.files.images import ImageFile, open_image
+from voxelzoo.files import legends
+from voxelzoo.files.images import ImageFile, joined, open_image
+from voxelzoo.files.legends import Legend
 from voxelzoo.files.spaces import Space, same_columns
-from voxelzoo.files.tables import column, has_column, numbers, read_table
+from voxelzoo.files.tables import listed
 from voxelzoo.models import Atlas, Independent
 from voxelzoo.models.checks import InputError, require_positive
+from voxelzoo.reading.inventory import as_list
+from voxelzoo.reading.names import entities, stem
+from voxelzoo.reading.series import both_sides
 from voxelzoo.reports.figures import label_table
-
-Legend = dict[int, tuple[str, str | None]]
-"""The name and colour of each label."""
 
 _REACH = 2.0
 """A parcel that is this many mm further away is e times less likely to replace an atlas's label."""
@@ -48,9 +46,8 @@ class AtlasFile(Independent):
     def values_at(self, space: Space, notes: list[str]) -> np.ndarray:
         """The image's values (map, location) at the locations of a space, and 0 outside it."""
         place = _places(self.image, space, notes)
-        return np.concatenate([np.nan_to_num(block[:, place]) for block in self.image.blocks()]) * (
-            place >= 0
-        )
+        values = np.concatenate([np.nan_to_num(block[:, place]) for block in self.image.blocks()])
+        return (values if self.labels is None else values.round()) * (place >= 0)
 
     def on_space(self, space: Space, notes: list[str] | None = None) -> Atlas:
         """The atlas at the locations of a space. A voxel takes the value at its centre."""
@@ -85,19 +82,32 @@ def read_atlas(file: Any, table: Any = None, confidence: float = 0.9) -> AtlasFi
 
     Args:
         file: An image of labels with 0 for none, or one with a map of probabilities for each parcel.
+            On surfaces it may be a list with a file for each hemisphere.
         table: The labels' names and colours: a BIDS `dseg.tsv`, or a look-up table with an index, a name,
             and red, green and blue. By default they come from the image, or from a table beside it.
         confidence: For labels, the probability that a subject has the atlas's label at a location.
     """
     require_positive("confidence", confidence, at_most=1)
-    image = open_image(file)
+    files = as_list(file)
+    if not 1 <= len(files) <= 2:
+        raise InputError(f"An atlas is one file, or one for each hemisphere; got {len(files)}.")
+    if len(files) == 2:
+        image, legend = _both_hemispheres(files, tabled=table is not None)
+    else:
+        image = open_image(files[0])
+        legend = legends.embedded(image) if table is None else {}
+    if image.n_volumes > 1 and image.header.labels and legend:
+        raise InputError(
+            f"{image.name} has {image.n_volumes} maps of labels ({listed(image.header.names)}), but an atlas "
+            "is "
+            "one. Take one out, as with wb_command -cifti-merge or -label-merge."
+        )
     labels = _labels(image) if image.n_volumes == 1 else None
     index = range(1, image.n_volumes + 1) if labels is None else labels.tolist()
     if labels is not None and len(index) > 1 and confidence <= 1 / len(index):
         raise InputError(f"confidence must be above chance, which is 1/{len(index)}; got {confidence!r}.")
-    legend = (_embedded(image) if table is None else None) or _tabled(
-        _beside(image) if table is None else table
-    )
+    if not legend and (table := _beside(image) if table is None else table) is not None:
+        legend = legends.tabled(table, None if labels is None else index)
     if labels is None and len(legend.keys() - {0}) == len(index):
         index = sorted(legend.keys() - {0})
     elif labels is None and len(legend) == len(index):
@@ -121,12 +131,12 @@ def _softened(member: np.ndarray, confidence: float, points: np.ndarray | None) 
 
 def _labels(image: ImageFile) -> np.ndarray:
     values = np.unique(np.nan_to_num(next(image.blocks())))
-    if (values != values.round()).any() or values.min() < 0 or values.max() == 0:
+    if abs(values - values.round()).max() > 0.01 or values.min() < -0.01 or values.max() < 0.5:
         raise InputError(
             f"{image.name}: an atlas with one map holds whole labels from 1, and 0 for none, but this has "
             f"{len(values)} values from {values.min():g} to {values.max():g}."
         )
-    return values[values > 0].astype(int)
+    return np.unique(values[values > 0.5].round()).astype(int)
 
 
 def _places(image: ImageFile, space: Space, notes: list[str]) -> np.ndarray:
@@ -161,51 +171,37 @@ def _places(image: ImageFile, space: Space, notes: list[str]) -> np.ndarray:
     return place
 
 
-def _embedded(image: ImageFile) -> Legend:
-    """The label table inside a CIFTI or GIFTI file."""
-    loaded = nib.load(image.source) if isinstance(image.source, Path) else image.source
-    if isinstance(loaded, nib.GiftiImage):
-        entries = {label.key: (label.label, label.rgba) for label in loaded.labeltable.labels}
-    elif isinstance(loaded, nib.Cifti2Image) and image.labels:
-        entries = loaded.header.get_axis(0).label[0]
-    else:
-        return {}
-    return {key: (str(name), None if None in rgba else to_hex(rgba)) for key, (name, rgba) in entries.items()}
+def _both_hemispheres(files: list, tabled: bool) -> tuple[ImageFile, Legend]:
+    """One image of two. A label that has another name on the right is another parcel there."""
+    sides = both_sides(list(map(open_image, files)))
+    grid, values = (
+        joined([side.grid for side in sides]),
+        [np.nan_to_num(next(side.blocks())) for side in sides],
+    )
+    left, right = ({} if tabled else legends.embedded(side) for side in sides)
+    shared = np.intersect1d(*values).astype(int).tolist() if len(values[0]) == 1 else []
+    if any(left[key][0] != right[key][0] for key in shared if key and key in left and key in right):
+        shift = int(values[0].max())
+        values[1] = np.where(values[1] > 0, values[1] + shift, 0)
+        right = {key + shift: entry for key, entry in right.items() if key}
+    used = set(np.unique(values[1]).tolist())
+    legend = right | left | {key: entry for key, entry in right.items() if key in used}
+    header = sides[0].header._replace(grid=grid)
+    return ImageFile(" and ".join(side.name for side in sides), np.hstack(values), header), legend
 
 
 def _beside(image: ImageFile) -> Path | None:
-    """A table whose name is the image's, or its first few BIDS entities."""
+    """The table that has the image's name, or else most of its BIDS entities and no others."""
     if not isinstance(image.source, Path):
         return None
-    parts = re.sub(r"(\.(dlabel|dscalar|label|func))?\.\w+(\.gz)?$", "", image.source.name).split("_")
+    own, parts = entities(image.source), stem(image.source).split("_")
     stems = ["_".join(parts[:length]) for length in range(len(parts), 0, -1)]
-    names = [stem + ending for stem in stems for ending in ("_dseg.tsv", ".tsv", ".lut")] + ["dseg.tsv"]
-    return next(filter(Path.is_file, map(image.source.with_name, names)), None)
-
-
-def _tabled(source: Any) -> Legend:
-    if source is None:
-        return {}
-    table = read_table(source, "The label table", ["index", "name"])
-    if has_column(table, "name"):
-        colours = column(table, "color") if has_column(table, "color") else [""] * len(table)
-        rows = zip(numbers(table, "index"), column(table, "name"), colours, strict=True)
-        return {int(i): (str(name), to_hex(own) if is_color_like(own) else None) for i, name, own in rows}
-    return _looked_up(table)
-
-
-def _looked_up(table: pd.DataFrame) -> Legend:
-    """Rows of an index, then a name and red, green and blue in either order. Colours go up to 1 or to 255."""
-    numbered = [str(name) for name in table.columns] == [str(number) for number in range(table.shape[1])]
-    cells = pd.DataFrame([list(table.columns)] * (not numbered) + table.to_numpy().tolist())
-    values = cells.apply(pd.to_numeric, errors="coerce")
-    cells, values = cells[values[0].notna()], values[values[0].notna()]
-    text = [position for position in cells.columns[1:] if values[position].isna().any()]
-    if not text or cells[text[0]].astype(str).str.startswith("#").all():
-        raise InputError(f"{table.attrs['source']}: a label table needs an index and a name in each row.")
-    rgb = values.drop(columns=[0, *text]).to_numpy(float)[:, :3]
-    rgb = (rgb / (255 if rgb.max(initial=0) > 2 else 1)).clip(0, 1)
-    return {
-        int(index): (str(name), to_hex(own) if len(own) == 3 else None)
-        for index, name, own in zip(values[0], cells[text[0]], rgb, strict=True)
-    }
+    names = [start + ending for start in stems for ending in ("_dseg.tsv", ".tsv", ".lut")]
+    tables = [path for path in map(image.source.with_name, names) if path.is_file()]
+    tables += [path for path in sorted(image.source.parent.glob("*-*_dseg.tsv")) if entities(path)]
+    atlas = {key for key in ("atlas", "seg") if key in own}
+    fitting = [
+        path for path in tables if entities(path).items() <= own.items() and atlas <= entities(path).keys()
+    ]
+    plain = image.source.with_name("dseg.tsv")
+    return max(fitting, key=lambda path: len(entities(path)), default=plain if plain.is_file() else None)

@@ -1,61 +1,18 @@
-"""What BIDS says of a file: whose it is, and which other files belong to it."""
+"""The files that BIDS and fMRIPrep keep with a run: its sidecars, events, confounds and mask."""
 
 import json
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from voxelzoo.models.checks import InputError
-
-_IDENTITY = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
-"""The entities that tell one run from another. The rest tell apart the files that were made of a run."""
-
-
-def entities(name: str | Path) -> dict[str, str]:
-    """The `key-value` pairs in a file's name. A subject or session may also come from its folders."""
-    path = Path(name)
-    folders = [part.split("-") for part in path.parts[-4:-1] if re.fullmatch(r"(sub|ses)-[^\W_]+", part)]
-    found = dict(folders) | dict(re.findall(r"(?:^|_)([a-z]+)-((?:[^\W_]|\+)+)", path.name.partition(".")[0]))
-    return {
-        key: str(int(value)) if key == "run" and value.isdecimal() else value for key, value in found.items()
-    }
-
-
-def suffix(path: Path) -> str:
-    """The last word of a file's name, such as "bold"."""
-    return path.name.partition(".")[0].rpartition("_")[2]
-
-
-def natural(name: object) -> list:
-    """A sorting key that puts run-2 before run-10."""
-    return [(int(part), part) if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", str(name))]
+from voxelzoo.reading.names import IDENTITY, entities, stem, suffix
 
 
 def applies(other: str | Path, name: str | Path) -> bool:
     """Whether all that the name `other` says of its run is true of `name`."""
     own = entities(name)
-    return all(own.get(key) == value for key, value in entities(other).items() if key in _IDENTITY)
-
-
-def paired(names: Sequence[str], others: Sequence[str], what: str, owners: str) -> list[int]:
-    """For each of `names`, the index of its own among `others`: by BIDS names if they tell, else by order."""
-    if len(others) == 1:
-        return [0] * len(names)
-    found = [[index for index, other in enumerate(others) if applies(other, name)] for name in names]
-    if all(len(own) == 1 for own in found):
-        return [own[0] for own in found]
-    if len(others) != len(names):
-        raise InputError(
-            f"Got {len(others)} {what} for {len(names)} {owners}. Give one for all, or one for each."
-        )
-    for name, other in zip(names, others, strict=True):
-        own, theirs = entities(name), entities(other)
-        for key in (
-            key for key in ("sub", "ses", "run") if len({own.get(key), theirs.get(key)} - {None}) > 1
-        ):
-            raise InputError(f"{other} is given for {name}, but their {key}- labels differ.")
-    return list(range(len(names)))
+    return all(own.get(key) == value for key, value in entities(other).items() if key in IDENTITY)
 
 
 def sidecar(name: str, raw: Path | None = None) -> dict[str, Any]:
@@ -69,18 +26,15 @@ def sidecar(name: str, raw: Path | None = None) -> dict[str, Any]:
     return merged
 
 
-def events_of(name: str, raw: Path | None = None) -> Path:
+def events_of(name: str, raw: Path | None = None) -> Path | None:
     """The events of a run: beside it, higher up, or in the raw data set that it was made from."""
     path = Path(name).absolute()
-    stem = path.name.partition(".")[0].removesuffix("_bold")
+    own = stem(path).removesuffix("_bold")
     for folder in _folders(path, raw):
         for file in reversed(_by_specificity(folder, "*events.tsv")):
-            if file.name == f"{stem}_events.tsv" or (_inherited(file, None) and applies(file, path)):
+            if file.name == f"{own}_events.tsv" or (_inherited(file, None) and applies(file, path)):
                 return file
-    raise InputError(
-        f"{name}: found no events beside it or in a raw BIDS folder. "
-        "Give the tables, or the raw folder, with --events (events= in Python)."
-    )
+    return None
 
 
 def derived(name: str, *endings: str) -> Path | None:
@@ -97,6 +51,18 @@ def derived(name: str, *endings: str) -> Path | None:
     return None
 
 
+def fmriprep_folders(root: Path) -> list[Path]:
+    """The derivatives of a raw data set that fMRIPrep made, by their names or their descriptions."""
+    described = (
+        path
+        for depth in ("", "*/", "*/*/")
+        for path in root.glob(f"derivatives/{depth}dataset_description.json")
+    )
+    made = [path.parent for path in described if "fmriprep" in json.dumps(_read_json(path)).lower()]
+    named = [path for path in root.glob("derivatives/*") if "fmriprep" in path.name.lower() and path.is_dir()]
+    return sorted({*named, *made})
+
+
 def _folders(path: Path, raw: Path | None = None) -> Iterator[Path]:
     """The folders that a file inherits from, the nearest first, in its own data set and then the raw one."""
     above = list(path.parents)[:4]
@@ -110,9 +76,10 @@ def _raw_root(root: Path) -> Path | None:
     description = root / "dataset_description.json"
     links = _read_json(description).get("DatasetLinks") if description.is_file() else None
     linked = str(links.get("raw", "")).removeprefix("file://") if isinstance(links, dict) else ""
-    candidates = [root / linked] if linked else []
-    candidates += [folder.parent for folder in (root, *root.parents[:2]) if folder.name == "derivatives"]
-    candidates += [root / "sourcedata" / "raw", root / "sourcedata"]
+    # A link that was written inside a container, such as /data, may be another study out here.
+    candidates = [folder.parent for folder in (root, *root.parents[:3]) if folder.name == "derivatives"]
+    candidates += [root / linked] if linked and not Path(linked).is_absolute() else []
+    candidates += [root / "sourcedata" / "raw", root / "sourcedata", *([root / linked] if linked else [])]
     return next((folder for folder in candidates if any(folder.glob("sub-*"))), None)
 
 
@@ -122,12 +89,13 @@ def _by_specificity(folder: Path, pattern: str) -> list[Path]:
 
 
 def _shares_stem(first: Path, second: Path) -> bool:
-    return first.name.partition(".")[0] == second.name.partition(".")[0]
+    return stem(first) == stem(second)
 
 
 def _inherited(file: Path, own: dict[str, str] | None) -> bool:
     """Whether a file has a plain BIDS name, and no entity that `own` lacks."""
-    plain = all("-" in word for word in file.name.partition(".")[0].split("_")[:-1])
+    rest = stem(file).removeprefix(f"sub-{entities(file).get('sub')}_")
+    plain = all("-" in word for word in rest.split("_")[:-1])
     return plain and (own is None or entities(file).items() <= own.items())
 
 

@@ -1,18 +1,20 @@
 """From a list of images to each subject's series of volumes, which stay on disk until they are needed."""
 
+import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import count, groupby
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from voxelzoo.files.grids import Grid, SurfaceGrid
-from voxelzoo.files.images import HEMISPHERE, ImageFile, joined, open_image, require_grid
+from voxelzoo.files.grids import HEMISPHERES, Grid, RegionGrid, SurfaceGrid
+from voxelzoo.files.images import ImageFile, Mesh, joined, open_image
 from voxelzoo.files.spool import Spool
+from voxelzoo.files.surfaces import HEMISPHERE, side_of
 from voxelzoo.models.checks import InputError
-from voxelzoo.reading import bids
+from voxelzoo.reading.inventory import Entry
 
 
 @dataclass
@@ -52,60 +54,70 @@ class Series:
                 yield block if index is None else block.take(index, 1)
 
 
-def open_series(sources: Sequence[Any], like: Grid | None, labels_apart: bool = False) -> list[Series]:
-    """Open images, and say whose each is. The order is kept.
-
-    A list among `sources` is one series. So are neighbouring single volumes from one folder whose BIDS names
-    do not differ; with `labels_apart`, unless they hold labels. A series without a `sub-` label gets the
-    lowest number that is free.
-    """
-    found: list[Series] = []
-    for nested, alike in groupby(sources, lambda source: isinstance(source, list | tuple)):
-        group = list(alike)
-        if nested:
-            found += [Series(_pieces(own, like)) for own in group if own]
-            continue
-        for key, stack in groupby(_pieces(group, like), lambda piece: _stack_key(piece[0], labels_apart)):
-            pieces = list(stack)
-            found += [Series(pieces)] if key else [Series([piece]) for piece in pieces]
-    if not found:
-        raise InputError("No files were given.")
-    labels = [bids.entities(series.first.name).get("sub") for series in found]
-    free = (f"{number:02d}" for number in count(1) if f"{number:02d}" not in labels)
-    firsts: dict[str, Series] = {}
-    for series, label in zip(found, labels, strict=True):
-        series.subject = label or next(free)
-        first = firsts.setdefault(series.subject, series)
-        for piece in series.pieces:
-            require_grid(piece[0].name, joined([file.grid for file in piece]), first.grid, first.first.name)
-    return found
+def series_of(entries: Sequence[Entry]) -> Series:
+    """Entries as one series. Neighbours that are rising volumes of one file are read in one pass."""
+    pieces: list[list[Entry]] = []
+    for entry in entries:
+        last = pieces[-1][-1] if pieces else None
+        if last and last.files[0] is entry.files[0] and last.taken()[-1] < entry.taken()[0]:
+            pieces[-1].append(entry)
+        else:
+            pieces.append([entry])
+    return Series([[_part(file, own) for file in own[0].files] for own in pieces], entries[0].subject)
 
 
-def _pieces(sources: Sequence[Any], like: Grid | None) -> list[list[ImageFile]]:
-    """Open images, and pair the GIFTI files whose names differ only in the hemisphere."""
+def open_pieces(sources: Sequence[Any], like: Grid | None) -> list[list[ImageFile]]:
+    """Open images, and pair the surface files whose names differ only in the hemisphere."""
     pieces: dict[Any, list[ImageFile]] = {}
     for position, file in enumerate(open_image(source, like) for source in sources):
-        sided = isinstance(file.grid, SurfaceGrid) and HEMISPHERE.search(Path(file.name).name)
-        key = (
-            HEMISPHERE.sub("", file.name)
-            if sided
-            else file.source
-            if isinstance(file.source, Path)
-            else position
-        )
-        if any(file.name == other.name or not sided for other in pieces.get(key, [])):
+        sided = isinstance(file.grid, SurfaceGrid) and side_of(file.name)
+        own = os.path.normpath(file.source) if isinstance(file.source, Path) else position
+        key = HEMISPHERE.sub("", file.name) if sided else own
+        if any(not sided or side_of(other.name) == sided for other in pieces.get(key, [])):
             raise InputError(f"{file.name} is given twice.")
         pieces.setdefault(key, []).append(file)
-    for left, right in (piece for piece in pieces.values() if len(piece) == 2):
-        if left.n_volumes != right.n_volumes:
-            raise InputError(
-                f"{left.name} has {left.n_volumes} volumes, but {right.name} has {right.n_volumes}."
-            )
-    return [sorted(piece, key=lambda file: getattr(file.grid, "structures", ())) for piece in pieces.values()]
+    return list(map(both_sides, pieces.values()))
 
 
-def _stack_key(file: ImageFile, labels_apart: bool) -> tuple | None:
-    if file.n_volumes > 1 or (labels_apart and file.labels):
-        return None
-    own = bids.entities(file.name)
-    return Path(file.name).parent, *(own.get(key) for key in ("sub", "ses", "task", "run"))
+def both_sides(files: list[ImageFile]) -> list[ImageFile]:
+    """One file, or two that fit together with the left hemisphere first."""
+    if len({file.n_volumes for file in files}) > 1:
+        left, right = files
+        raise InputError(f"{left.name} has {left.n_volumes} volumes, but {right.name} has {right.n_volumes}.")
+    if len(files) == 1:
+        return files
+    # Two files that are given as a pair need not say which is which.
+    named = [
+        file
+        if getattr(file.grid, "structures", None) != ("",)
+        else file.on(file.grid.replace(structures=(side,)), file.columns)
+        for file, side in zip(files, HEMISPHERES, strict=True)
+    ]
+    return sorted(named, key=lambda file: getattr(file.grid, "structures", ()))
+
+
+def line_up(entries: Sequence[Entry], meshes: Sequence[Mesh]) -> None:
+    """Put files that list their own regions or vertices on one grid, with NaN for those that they lack."""
+    files = list(dict.fromkeys(file for entry in entries for file in entry.files))
+    moved = {}
+    grids = [file.grid for file in files if type(file.grid) is RegionGrid]
+    regions = list(dict.fromkeys(name for grid in grids for name in grid.regions))
+    if all(2 * grid.size > len(regions) and len(set(grid.regions)) == grid.size for grid in grids):
+        shared = RegionGrid(len(regions), None, regions)
+        for file in (
+            file for file in files if type(file.grid) is RegionGrid and not file.grid.matches(shared)
+        ):
+            moved[file] = file.on(shared, pd.Index(getattr(file.grid, "regions", ())).get_indexer(regions))
+    for file in (file for file in files if file.header.sparse):
+        side = getattr(file.grid, "structures", ())
+        sizes = [other.grid.size for other in files if getattr(other.grid, "structures", None) == side]
+        size = max(sizes + [len(mesh.points) for mesh in meshes if mesh.suits(side[0], len(mesh.points))])
+        places = np.arange(size)
+        moved[file] = file.on(SurfaceGrid(side, (size,)), np.where(places < file.grid.size, places, -1))
+    for entry in entries:
+        entry.files = [moved.get(file, file) for file in entry.files]
+
+
+def _part(file: ImageFile, entries: list[Entry]) -> ImageFile:
+    volumes = tuple(volume for entry in entries for volume in entry.taken())
+    return file if len(volumes) == file.n_volumes else replace(file, volumes=volumes)

@@ -1,0 +1,257 @@
+"""Giving each map its row of a design table: by file, by name, or else by position."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voxelzoo.files.formats import ENDINGS
+from voxelzoo.files.tables import column, has_column, listed, missing, numbers, read_table, rows_of, where
+from voxelzoo.models.checks import InputError
+from voxelzoo.reading.conditions import Called
+from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, grouped
+from voxelzoo.reading.names import natural, parts_of, stem, unpadded, words
+from voxelzoo.reading.pairing import paired
+
+Rows = dict[Entry, int]
+
+
+def tables_for(
+    inventory: Inventory, design: Any, condition: Any, partition: Any
+) -> tuple[dict[str, pd.DataFrame], str, str | None]:
+    """Each subject's design, and its columns of conditions and partitions.
+
+    A design is for all, or one among several, or has a subject column. A list of conditions or partitions
+    becomes a column.
+    """
+    owned = inventory.by_subject()
+    given = {"condition": "condition" if condition is None else condition, "partition": partition}
+    lists = {f"`{what}`": own for what, own in given.items() if not isinstance(own, str | None)}
+    names = [f"`{what}`" if f"`{what}`" in lists else own for what, own in given.items()]
+    if design is None and isinstance(partition, str):
+        raise InputError(f"The partition column {partition!r} needs a design table (--design).")
+    sources = list(design) if isinstance(design, list | tuple) else [{} if design is None else design]
+    inventory.consulted += sources
+    title = "`condition`" if design is None else "The design"
+    read = {id(source): read_table(source, title, [name for name in names if name]) for source in sources}
+    chosen = paired(inventory, [own[0] for own in owned.values()], sources, "designs", per_subject=True)
+    tables = {
+        label: rows_of(read[id(own)], {"subject": label}) for label, own in zip(owned, chosen, strict=True)
+    }
+    for name, items in lists.items():
+        nested = len(items := list(items)) > 0 and np.ndim(items[0]) > 0
+        if nested and len(items) != len(owned):
+            raise InputError(f"{name} has {len(items)} lists, but there are {len(owned)} subjects.")
+        made: dict[int, pd.DataFrame] = {}
+        for position, (label, table) in enumerate(tables.items()):
+            cells = list(items[position]) if nested else items
+            if len(table.columns) and len(cells) != len(table):
+                raise InputError(
+                    f"{name} has {len(cells)} rows, but {table.attrs['source']} has {len(table)}."
+                )
+            wider = table.assign(**{name: np.array(cells, object)})
+            tables[label] = wider if nested else made.setdefault(id(table), wider)
+    return tables, names[0], names[1]
+
+
+def apply_designs(
+    inventory: Inventory,
+    called: dict[Entry, Called],
+    tables: dict[str, pd.DataFrame],
+    condition: str,
+    partition: str | None,
+) -> None:
+    """Give each map the condition and partition of its row. One that gets no condition is passed over."""
+    unnamed, by_position = {}, []
+    for label, own in inventory.by_subject().items():
+        table = tables[label]
+        conditions = column(table, condition, "--condition")
+        parts = column(table, partition, "--partition") if partition else pd.Series(["1"] * len(table))
+        rows = _by_file(inventory, own, table)
+        if rows is None:
+            rows, named = _by_name(inventory, own, called, table, conditions, parts if partition else None)
+            by_position += [] if named else [(table, own, rows)]
+        no_condition, no_partition = missing(conditions), missing(parts)
+        for entry in own:
+            if (row := rows.get(entry)) is None or no_condition[row]:
+                unnamed[entry] = "the design gives it no condition"
+            elif no_partition[row]:
+                raise InputError(f"{where(table, row)}: the partition is missing.")
+            else:
+                entry.condition, entry.partition = str(conditions.iloc[row]), str(parts.iloc[row])
+    _check_order(inventory, called, by_position)
+    if unnamed:
+        most = max(map(len, grouped(unnamed, lambda entry: entry.subject).values()))
+        inventory.warnings.append(f"Skipped {most} maps without a condition.")
+        inventory.drop(unnamed)
+
+
+def warn_of_order(inventory: Inventory, own: Sequence[Entry]) -> bool:
+    """Warn if files that differ only in their numbers are not in the order of those."""
+    names = list(dict.fromkeys(entry.name for entry in own))
+    numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1
+    if not numbered or names == sorted(names, key=natural):
+        return False
+    late, early = next((a, b) for a, b in pairwise(names) if natural(a) > natural(b))
+    inventory.warnings.append(
+        f"{late} comes before {early}, and files that are named one by one keep their order. If that is not "
+        "meant, give their folder, pad the numbers with zeros, or use a design with a file column or an "
+        "--inventory."
+    )
+    return True
+
+
+def _by_file(inventory: Inventory, own: list[Entry], table: pd.DataFrame) -> Rows | None:
+    """By a column of file names, which may leave out folders above and the ending."""
+    name = next((name for name in ("file", "filename", "file_name", "path") if has_column(table, name)), None)
+    if name is None:
+        return None
+    cells = [tuple(map(stem, Path(str(cell).replace("\\", "/")).parts)) for cell in column(table, name)]
+    listing = grouped(
+        range(len(cells)), lambda row: tuple(part for part in cells[row] if part not in ("", ".."))
+    )
+    volumes = numbers(table, "volume", optional=True) if has_column(table, "volume") else None
+    rows: Rows = {}
+    for key, same in grouped(own, lambda entry: _listed_as(entry, listing)).items():
+        if not (found := listing.get(key, []) if key else []):
+            continue
+        if volumes is not None and np.isfinite(volumes[found]).all():
+            first = 0 if np.nanmin(volumes) == 0 else 1
+            rows |= {e: row for e in same for row in found if volumes[row] - first == (e.volume or 0)}
+        elif len(found) in (1, len(same)):
+            rows |= dict(zip(same, found * (len(same) // len(found)), strict=True))
+        else:
+            raise InputError(
+                f"{table.attrs['source']} has {len(found)} rows for {same[0].name}, which has {len(same)} "
+                "maps."
+            )
+    if not rows and any(str(cell).lower().endswith(ENDINGS) for cell in column(table, name)):
+        inventory.refuse(
+            f"{table.attrs['source']}: its {name} column names no file of subject {own[0].subject}."
+        )
+    return rows or None
+
+
+def _listed_as(entry: Entry, listing: dict[tuple, list[int]]) -> tuple | None:
+    paths = [tuple(parts_of(file.name))[1:] for file in entry.files]
+    return next((parts[at:] for parts in paths for at in range(len(parts)) if parts[at:] in listing), None)
+
+
+def _by_name(
+    inventory: Inventory,
+    own: list[Entry],
+    called: dict[Entry, Called],
+    table: pd.DataFrame,
+    conditions: pd.Series,
+    parts: pd.Series | None,
+) -> tuple[Rows, bool]:
+    """Each map takes the first row that its name and run allow. Also says whether names had a say."""
+    everything = set(range(len(table)))
+    named = _named_rows([called[entry].name for entry in own], table, conditions)
+    complete = all(named)
+    allowed = [rows if complete else everything for rows in named]
+    for key, position in (("session", 0), ("run", 2)):
+        cells = column(table, key) if has_column(table, key) else parts
+        labels = [unpadded(called[entry].repeat[position]) for entry in own]
+        rows = (
+            {}
+            if cells is None
+            else grouped(
+                everything, [unpadded(re.sub("^(run|ses)-?", "", str(c))) for c in cells].__getitem__
+            )
+        )
+        fits = set(labels) <= set(rows) and (
+            complete or all(labels.count(own) == len(rows[own]) for own in set(labels))
+        )
+        if fits and (len(set(labels)) > 1 or len(own) < len(table)):
+            narrower = [before & set(rows[label]) for before, label in zip(allowed, labels, strict=True)]
+            allowed = narrower if all(narrower) else allowed
+    if len(own) != len(table) and (len(own) > len(table) or allowed[0] == everything):
+        raise InputError(
+            f"{table.attrs['source']} has {len(table)} rows, but subject {own[0].subject} has {len(own)} "
+            "maps."
+        )
+    chosen: Rows = {}
+    free = set(everything)
+    for entry, candidates, by_name in zip(own, allowed, named, strict=True):
+        row = min(candidates & free, default=None)
+        if row is None or (by_name and row not in by_name and not missing(conditions.iloc[[row]])[0]):
+            inventory.refuse(
+                f"{entry.name} holds {called[entry].name!r}, but {table.attrs['source']} has no such row in "
+                "its "
+                f"place. Add a file column to the design. Or: {REMEDY}"
+            )
+            return dict(zip(own, range(len(table)), strict=False)), True
+        chosen[entry] = row
+        free.remove(row)
+    if len(own) == len(table) and list(chosen.values()) != sorted(everything):
+        inventory.remarks.append(
+            f"The maps are matched with the rows of {table.attrs['source']} by name, not in order."
+        )
+    return chosen, complete
+
+
+def _named_rows(names: list[str], table: pd.DataFrame, conditions: pd.Series) -> list[set[int]]:
+    """The rows that each name may be of: by a column of such names, or by the condition in the name."""
+    keys = list(map(words, names))
+    if not all(any(not word.isdecimal() for word in key) for key in keys):
+        return [set() for _ in keys]
+    for cells in (conditions, *(table.iloc[:, position] for position in range(table.shape[1]))):
+        for form in (str, words):
+            rows = grouped(range(len(table)), [form(str(cell)) for cell in cells].__getitem__)
+            if len(set(keys)) > 1 and all(form(name) in rows for name in names):
+                return [set(rows[form(name)]) for name in names]
+    rows = grouped(range(len(table)), [words(str(cell)) for cell in conditions].__getitem__)
+    found = []
+    for key in keys:
+        within = [
+            own
+            for own in rows
+            if not "".join(own).isdecimal() and f" {' '.join(own)} " in f" {' '.join(key)} "
+        ]
+        longest = [own for own in within if len(own) == max(map(len, within))]
+        found.append(set(rows[longest[0]]) if len(longest) == 1 and len(set(keys)) > 1 else set())
+    return (
+        found
+        if len(set(map(frozenset, found))) > 1 and not set.intersection(*found)
+        else [set() for _ in keys]
+    )
+
+
+def _check_order(
+    inventory: Inventory, called: dict[Entry, Called], subjects: list[tuple[pd.DataFrame, list[Entry], Rows]]
+) -> None:
+    """Where position decided, look for signs that it should not have."""
+    blocks = (
+        same
+        for _, own, rows in subjects
+        for same in (
+            [own]
+            if list(rows.values()) == sorted(rows.values())
+            else grouped(own, lambda e: called[e].repeat).values()
+        )
+    )
+    if any(warn_of_order(inventory, same) for same in blocks):
+        return
+    shared = [
+        (own, {row: words(called[e].name) for e, row in rows.items()})
+        for table, own, rows in subjects
+        if table is subjects[0][0]
+    ]
+    for own, names in shared[1:]:
+        first, expected = shared[0]
+        row = next((row for row in names if names[row] != expected.get(row, names[row])), None)
+        if row is None or not set(names.values()) & set(expected.values()):
+            continue
+        message = (
+            f"Row {row + 1} of the design is {listed(expected[row], ' ', 20)!r} for subject "
+            f"{first[0].subject}, but "
+            f"{listed(names[row], ' ', 20)!r} for subject {own[0].subject}. Give each subject its own "
+            f"design. Or: {REMEDY}"
+        )
+        reordered = sorted(names.values()) == sorted(expected.values())
+        return inventory.refuse(message) if reordered else inventory.warnings.append(message)

@@ -1,0 +1,222 @@
+"""Drawing up the inventory of some files, from their names, headers and records. No values are read."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from voxelzoo.files.formats import ENDINGS
+from voxelzoo.files.grids import PointGrid
+from voxelzoo.files.images import open_image
+from voxelzoo.files.tables import PathLike, column, has_column, read_table
+from voxelzoo.models.checks import InputError, InputWarning
+from voxelzoo.reading import companions, conditions, designs, folders, saved
+from voxelzoo.reading.firstlevel import FirstLevels
+from voxelzoo.reading.inventory import Entry, Inventory, as_list, grouped
+from voxelzoo.reading.kinds import is_data, kind_of
+from voxelzoo.reading.names import natural
+from voxelzoo.reading.people import assign_subjects
+from voxelzoo.reading.selection import select
+
+
+@dataclass
+class Request:
+    """What a reader was asked for. The fields are its arguments.
+
+    Attributes:
+        holds: "maps", "runs", "rest" for runs without events, or "images" for whichever the files are.
+    """
+
+    files: Any
+    holds: str = "images"
+    design: Any = None
+    condition: Any = None
+    partition: Any = None
+    events: Any = None
+    confounds: Any = None
+    confound_columns: Any = None
+    mask: Any = None
+    tr: Any = None
+    task: str | None = None
+    space: str | None = None
+    kind: str | None = None
+    inventory: Any = None
+
+    def options(self) -> dict[str, Any]:
+        """The choices that would read other subjects of the same study in the same way."""
+        named = {key: getattr(self, key) for key in ("condition", "partition", "task", "space", "kind")}
+        chosen: dict[str, Any] = {key: value for key, value in named.items() if isinstance(value, str)}
+        if chosen.get("condition") == "trial_type":
+            del chosen["condition"]
+        return chosen | (
+            {} if self.confound_columns is None else {"confound_columns": as_list(self.confound_columns)}
+        )
+
+
+def inspect(
+    files: Any,
+    design: Any = None,
+    condition: Any = None,
+    partition: Any = None,
+    mask: Any = None,
+    *,
+    events: Any = None,
+    confounds: Any = None,
+    tr: float | None = None,
+    task: str | None = None,
+    space: str | None = None,
+    kind: str | None = None,
+) -> pd.DataFrame:
+    """The inventory of some files or folders: a row for each map or run, with whose and what it is.
+
+    Files that are passed over come last, with the reason under `skipped`. What a reader would refuse is a
+    warning here, so that the table can be corrected. Every reader takes it in place of files. The arguments
+    are those of `read_maps` and `read_runs`.
+    """
+    of_maps = design is not None or partition is not None
+    holds = "maps" if of_maps else "images" if events is None else "runs"
+    request = Request(
+        files, holds, design, condition, partition, events, confounds, None, mask, tr, task, space, kind
+    )
+    inventory = take_stock(request, strict=False)
+    for message in dict.fromkeys(inventory.warnings):
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return pd.DataFrame(inventory.columns()).astype(
+        {"volume": "Int64", "volumes": "Int64", "tr": float, "start_time": float}
+    )
+
+
+def take_stock(request: Request, strict: bool = True) -> Inventory:
+    """The inventory for a reader. If it is not `strict`, it is for the user to look at."""
+    inventory, given, masks = Inventory(strict), as_list(request.files), as_list(request.mask)
+    records, of_maps = FirstLevels(inventory), {"maps": True, "images": None}.get(request.holds, False)
+    like = open_image(masks[0]).grid if masks and not isinstance(masks[0], list | tuple) else None
+    table = request.inventory
+    if table is not None and given:
+        raise InputError("An --inventory names the files itself, so give no others.")
+    if table is None and len(given) == 1 and saved.is_inventory(given[0]):
+        table = given[0]
+    if table is None:
+        kind = request.kind or ("all" if _names_files(request.design) else None)
+        of_maps = select(
+            inventory, records, given, of_maps, like, task=request.task, space=request.space, kind=kind
+        )
+        assign_subjects(
+            inventory, labels_apart=request.holds == "maps" or (not strict and of_maps is not False)
+        )
+    elif request.task or request.space or request.kind:
+        raise InputError(
+            "An --inventory is read as it is, so --task, --space and --kind cannot be used with it."
+        )
+    else:
+        saved.read_inventory(inventory, table, like)
+    if of_maps is None:
+        of_maps = request.tr is None and not any(map(_is_time_series, inventory.entries))
+    for entry in inventory.entries:
+        entry.kind = entry.kind or ("map" if of_maps else "bold")
+    _number_runs(inventory)
+    if of_maps:
+        _describe_maps(inventory, records, request, table is not None)
+    else:
+        _describe_runs(inventory, request)
+    companions.attach_confounds(
+        inventory, request.confounds, wanted=request.confound_columns != [] and not of_maps
+    )
+    companions.attach_masks(inventory, request.mask)
+    return inventory
+
+
+def are_named_as_maps(files: Any, kind: str | None = None) -> bool:
+    """Whether names alone, or an inventory's kinds, say that some files or folders hold maps."""
+    kinds = set()
+    for item in as_list(files):
+        if saved.is_inventory(item):
+            kinds |= saved.kinds_in(item)
+        elif Path(item).is_dir():
+            kinds.add("map" if folders.search(Inventory(strict=False), Path(item), None, kind)[1] else "")
+        else:
+            kinds.add(kind_of(item))
+    return "bold" not in kinds and any(own and is_data(own) for own in kinds)
+
+
+def is_matrix(design: Any) -> bool:
+    """Whether a design is given as numbers, and not as one table or several."""
+    tables = design if isinstance(design, list | tuple) else [design]
+    return design is not None and not all(
+        isinstance(own, pd.DataFrame | dict)
+        or (isinstance(own, PathLike) and (own is design or "." in str(own)))
+        for own in tables
+    )
+
+
+def _names_files(design: Any) -> bool:
+    if not isinstance(design, PathLike | pd.DataFrame | dict):
+        return False
+    table = read_table(design, "The design")
+    return has_column(table, "file") and any(
+        str(cell).lower().endswith(ENDINGS) for cell in column(table, "file")
+    )
+
+
+def _is_time_series(entry: Entry) -> bool:
+    header, kind = entry.files[0].header, entry.kind or kind_of(entry.name)
+    if kind or entry.condition:
+        return kind == "bold"
+    timed = entry.tr or header.tr or isinstance(header.grid, PointGrid) or entry.events is not None
+    return (
+        bool(timed)
+        and entry.n_volumes > 2
+        and not (header.names and len(set(header.names)) > 1 and not header.tr)
+    )
+
+
+def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request, from_table: bool) -> None:
+    design, condition, partition = request.design, request.condition, request.partition
+    needed = request.holds == "maps" or not inventory.strict
+    listed = design is not None or (condition is not None and not isinstance(condition, str))
+    stated = from_table and any(entry.condition for entry in inventory.entries)
+    called = conditions.split_into_maps(
+        inventory, records, keep_all=listed or from_table or request.kind == "all"
+    )
+    if is_matrix(design) or (listed and not needed):
+        any(designs.warn_of_order(inventory, own) for own in inventory.by_subject().values())
+    elif listed:
+        designs.apply_designs(inventory, called, *designs.tables_for(inventory, design, condition, partition))
+    else:
+        if isinstance(condition, str) and condition != "condition" and needed:
+            raise InputError(f"The condition column {condition!r} needs a design table (--design).")
+        if not stated:
+            conditions.name_conditions(inventory, called, needed)
+        elif needed:
+            conditions.keep_stated(inventory)
+        if partition is not None:
+            conditions.set_partitions(inventory, partition)
+
+
+def _describe_runs(inventory: Inventory, request: Request) -> None:
+    any(designs.warn_of_order(inventory, own) for own in inventory.series())
+    with_events = request.holds == "runs"
+    if with_events or not inventory.strict:
+        companions.attach_events(inventory, request.events)
+    for own in inventory.series() if with_events else ():
+        if (n_volumes := sum(entry.n_volumes for entry in own)) < 3:
+            inventory.refuse(f"{own[0].name} has {n_volumes} volume(s), so it is not a time series.")
+        if own[0].events is None:
+            inventory.refuse(
+                f"{own[0].name}: found no events beside it or in a raw BIDS folder. "
+                "Give the tables, or the raw folder, with --events (events= in Python)."
+            )
+    companions.attach_timing(inventory, request.tr, companions.raw_folder(request.events), needed=with_events)
+
+
+def _number_runs(inventory: Inventory) -> None:
+    """Runs keep the numbers in their names if those tell them apart, and are otherwise counted."""
+    for runs in grouped(inventory.series(), lambda own: (own[0].subject, own[0].session)).values():
+        labels = [own[0].labels.get("run") for own in runs]
+        counted = None in labels or len(set(labels)) < len(runs)
+        ranks = sorted(range(len(runs)), key=[natural(own[0].name) for own in runs].__getitem__)
+        for position, (own, label) in enumerate(zip(runs, labels, strict=True)):
+            for entry in own:
+                entry.run = entry.run or (str(ranks.index(position) + 1) if counted else str(label))
