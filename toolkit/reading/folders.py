@@ -25,6 +25,8 @@ def search(
     everything = sorted(_walk(folder, set()), key=natural)
     names = [name for name in everything if name.lower().endswith(ENDINGS) or _TABLES.fullmatch(name.lower())]
     names = names or [name for name in everything if _ANY_TABLE.fullmatch(Path(name).name.lower())]
+    if labelled := any("sub" in entities(name) for name in names):
+        names = inventory.sift(names, lambda name: None if "sub" in entities(name) else "no sub- label")
     kinds = {name: kind_of(name) for name in names}
     if of_maps is None and kind in set(kinds.values()) - {"bold"}:
         of_maps = True
@@ -43,8 +45,7 @@ def search(
         return None
 
     names = inventory.sift(names, reason)
-    if any("sub" in entities(name) for name in names):
-        names = inventory.sift(names, lambda name: None if "sub" in entities(name) else "no sub- label")
+    if labelled and names:
         names = _one_data_set(inventory, folder, names, bool(of_maps) or kind == "raw")
     if not names:
         what = {True: "maps", False: "BOLD runs", None: "runs or maps"}[of_maps]
