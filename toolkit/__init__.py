@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from voxelzoo.fitting.simulation import simulate
     from voxelzoo.models.checks import ConvergenceWarning, InputError, InputWarning, NumericalError
     from voxelzoo.parcellation.atlas import read_atlas
+    from voxelzoo.reading.inspection import inspect
     from voxelzoo.reading.readers import read_images, read_maps, read_runs
     from voxelzoo.resampling.run import resample
     from voxelzoo.results import Fit, load
@@ -36,6 +37,7 @@ __all__ = [
     "Runs",
     "compare",
     "fit",
+    "inspect",
     "load",
     "read_atlas",
     "read_images",
@@ -50,6 +52,7 @@ _HOMES = {
     "fitting.comparison": ("Comparison", "compare"),
     "data": ("Fusion", "Images", "Maps", "Runs"),
     "fitting.checkpoints": ("Checkpoint",),
+    "reading.inspection": ("inspect",),
     "reading.readers": ("read_images", "read_maps", "read_runs"),
     "fitting.run": ("fit",),
     "fitting.family": ("Family", "register"),
