@@ -122,7 +122,7 @@ def test_whitening_restores_the_f_tests_false_positive_rate(planted):
     assert plain.glm().responsive(0.05)[0].mean() > 0.3
 
 
-def test_deactivated_missing_and_constant_locations_are_left_out_and_counted():
+def test_deactivated_missing_and_constant_locations_are_left_out_and_counted(monkeypatch):
     events = pd.DataFrame({"onset": np.arange(10, 280, 45), "duration": 15, "condition": ["a", "b"] * 3})
     effects = [[1, 0, 1, -1, -1, 0, 1, 1], [0, 1, -1, 0, -1, 0, 1, 1]]
     values = regressors(events.to_numpy().tolist()).to_numpy() @ effects
@@ -131,7 +131,8 @@ def test_deactivated_missing_and_constant_locations_are_left_out_and_counted():
     _, _, layout, notes = prepare(MODEL, runs_of(values, events))
     assert (layout.kept[0].tolist(), layout.deactivated) == ([0, 1, 2], [2])
     assert notes == ["Subject 01: left out 2 of 8 locations that are missing or constant in a run."]
-    layout = prepare(MODEL.replace(responses=vz.models.Graded()), runs_of(values, events)).layout
+    monkeypatch.setattr(type(MODEL.responses), "signed", True)
+    layout = prepare(MODEL, runs_of(values, events)).layout
     assert (layout.kept[0].tolist(), layout.deactivated) == ([0, 1, 2, 3, 4], [0])
 
 
