@@ -12,9 +12,7 @@ _MAKERS = {"task": task.made, "connectivity": correlations.made}
 
 def by_dataset(provenance: dict[str, Any], topic: str) -> dict[str, Any]:
     """A topic for each data set that has it. A lone data set is named ""."""
-    if topic in provenance:
-        return {"": provenance[topic]}
-    return provenance.get(f"{topic} of each data set", {})
+    return provenance.get(f"{topic} of each data set", {"": provenance[topic]} if topic in provenance else {})
 
 
 def like(fit: Fit, runs: Runs, dataset: str | None = None) -> Maps | Fusion:

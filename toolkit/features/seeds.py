@@ -74,7 +74,8 @@ def _sample(count: int, runs: Runs, space: Space) -> Seeds:
         raise InputError("The subjects have no locations in common. They must be in the same space.")
     chosen = shared[np.linspace(0, len(shared) - 1, min(count, len(shared))).round().astype(int)]
     entries = np.ones(len(chosen), np.float32), (np.arange(len(chosen)), chosen)
-    names = [f"location {place}" for place in space.index[chosen]]
+    regions = getattr(space.grid, "regions", None)
+    names = [regions[place] if regions else f"location {place}" for place in space.index[chosen]]
     words = "locations" if len(chosen) == len(shared) else "evenly spaced locations"
     return Seeds(names, sparse.csr_array(entries, (len(chosen), space.n_locations)), words)
 
