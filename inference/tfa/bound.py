@@ -45,9 +45,10 @@ def products(
     """The moments of the sources under q(μ) q(λ), given any relative `precision` (location,)."""
     sd, locations = (-sources.log_precision / 2).exp(), subject.locations.weighted(precision)
     images, squares = model.shape.moments(locations, sources.mean, sd)
-    gram = ((images if precision is None else images * precision) @ images.T).diagonal_scatter(squares)
+    weights = locations.weights
+    gram = ((images if weights is None else images * weights) @ images.T).diagonal_scatter(squares)
     images = images.to(subject.values.dtype)
-    projection = subject.values @ (images if precision is None else images * precision.to(images)).T
+    projection = subject.values @ (images if weights is None else images * weights.to(images)).T
     return Products(images, gram, projection.double(), locations.sum(subject.energy))
 
 
@@ -94,7 +95,7 @@ def scored(
     With `refit`, each variance that the model leaves open becomes the mean square that it describes, which
     maximises its term of eq. S1. The noise's is kept above what rounding alone would leave.
     """
-    size, n_weights = subject.values.numel(), weights.mean.numel()
+    size, n_weights = subject.size, weights.mean.numel()
     if refit:
         variances = _with_best_weight_prior(model, subject, weights, variances)
     if refit and not model.noise_sd:

@@ -11,7 +11,14 @@ from voxelzoo.inference.tfa.bound import Products
 from voxelzoo.inference.tfa.state import ReducedImages, Shared, SubjectSources
 
 _FAINT = 3e-3
+_ROUGH = 0.05
 _TILE = 1500
+
+
+def in_tiles(subject: ReducedImages) -> ReducedImages:
+    """The subject with its locations in compact groups, each of which few sources reach."""
+    tiles = tiled(subject.locations.coordinates)
+    return subject._replace(tiles=tiles) if tiles[1:] else subject
 
 
 def tiled(coordinates: Tensor) -> list[Tensor]:
@@ -32,6 +39,7 @@ def curvature_of(
     Then σ² times the Gauss-Newton matrix is ⟨WᵀW⟩ ∘ J Jᵀ − WᵀW ∘ CᵀB C. With Z = R Jᵀ, the residual adds
     X + Xᵀ − B ∘ ZᵀZ − ⟨WᵀR⟩ ∂²F, where X pairs WᵀZ with B C.
     """
+    subject, moments = _coarse_if_enough(shared, subject, local, moments)
     weight, variance = local.weights.mean, local.variances.noise
     n_sources, n_parameters = local.sources.mean.shape
     owner = torch.arange(n_sources, device=weight.device).repeat_interleave(n_parameters)
@@ -51,6 +59,17 @@ def curvature_of(
     return curvature / variance, held.diagonal() / variance
 
 
+def _coarse_if_enough(
+    shared: Shared, subject: ReducedImages, local: SubjectSources, moments: Products
+) -> tuple[ReducedImages, Products]:
+    """A subject's coarse copy stands in for it if every source has much the same sum of squares there."""
+    if subject.coarse is not None and local.variances.precision is None:
+        rough = bound.products(shared.model, subject.coarse, local.sources)
+        if torch.allclose(rough.gram.diagonal(), moments.gram.diagonal(), rtol=_ROUGH, atol=0):
+            return subject.coarse, rough
+    return subject, moments
+
+
 def _sums(
     shared: Shared,
     subject: ReducedImages,
@@ -64,7 +83,7 @@ def _sums(
     numbers = torch.arange(mean.numel(), device=mean.device).reshape_as(mean)
     overlap, cross, seen = (mean.new_zeros(n, mean.numel()) for n in (mean.numel(), len(mean), len(weight)))
     bend, faint = mean.new_zeros(*mean.shape, mean.shape[1]), _FAINT * images.amax(1)
-    precision = local.variances.location_weights
+    precision = subject.locations.weighted(local.variances.location_weights).weights
     for tile in subject.tiles:
         here, values = images[:, tile], None if gauss_newton else subject.values[:, tile]
         near = (here.amax(1) >= faint).nonzero().squeeze(1)

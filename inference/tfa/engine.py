@@ -1,32 +1,35 @@
 """Coordinate ascent between the subjects' sources and their template, with a move out of local optima."""
 
-from functools import partial
+import copy
+from functools import cached_property, partial
 
 import torch
 
-from voxelzoo.guides.tfa import ImageFactors, SourceFactors, TFAGuide
+from voxelzoo.guides.tfa import ImageFactors, TFAGuide
 from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.tfa import sketch, steps
-from voxelzoo.inference.tfa.curvature import tiled
-from voxelzoo.inference.tfa.start import STARTS, best_addition, narrow_factors
+from voxelzoo.inference.tfa import coarse, sketch, steps, tying
+from voxelzoo.inference.tfa.curvature import in_tiles
+from voxelzoo.inference.tfa.relocation import relocated
+from voxelzoo.inference.tfa.start import STARTS, narrow_factors
 from voxelzoo.inference.tfa.state import (
-    IndependentNormals,
     ReducedImages,
     Shared,
     SubjectSources,
     SubjectVariances,
+    guide_with,
     image_factors,
     n_axes,
     packed,
     source_prior,
-    unpacked,
 )
 from voxelzoo.inference.tfa.template import around, template_elbo, update_group
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_choice, require_instance
 from voxelzoo.models.tfa.axes import of_subjects
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
+from voxelzoo.models.tfa.locations import spacing
+from voxelzoo.models.tfa.noise import Noise
 from voxelzoo.models.tfa.weights import Weights
 
 TFAState = State[TFA, TFAGuide]
@@ -34,13 +37,8 @@ TFAState = State[TFA, TFAGuide]
 _STALL = 3e-4
 """Sources are relocated once a pass gains fewer nats than this for each value in the data."""
 
-_TRIED_SOURCES = 2
-"""How many of the least useful sources must fail to find a better place before the search ends."""
-
-_KEEP_RATIO = 4
-"""A source stays if it explains this many times what its replacement would, before either is refined."""
-
-_TRIAL_PASSES = 6
+_FREE_PASSES = 12
+"""The most passes in which subjects' sources are watched for drifting apart."""
 
 
 class SettledState(State[TFA, TFAGuide]):
@@ -73,8 +71,8 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
     def obstacles(cls, model: TFA) -> list[str]:
         """A shape's own moments need not weigh the locations, as noise per location would have them."""
         uneven = model.noise.precision_prior(torch.ones(())) is not None
-        own = not type(model.shape).moments.__module__.startswith("voxelzoo.")
-        return super().obstacles(model) + [f"{type(model.shape).__name__}.moments"] * (uneven and own)
+        unweighted = uneven and not model.shape.weighs_locations
+        return super().obstacles(model) + [f"{type(model.shape).__name__}.moments"] * unweighted
 
     @classmethod
     def stand_in(cls, model: TFA) -> TFA:
@@ -83,9 +81,10 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
 
     @staticmethod
     def reduce(model: TFA, study: ImageStudy, subject: SubjectImages) -> ReducedImages:
-        reduced = ReducedImages.of(subject, study.dtype)
-        tiles = tiled(reduced.locations.coordinates)
-        return reduced._replace(tiles=tiles) if tiles[1:] else reduced
+        reduced = in_tiles(ReducedImages.of(subject, study.dtype))
+        needless = study.fitted or not model.shape.weighs_locations
+        cells = None if needless else coarse.coarsened(reduced, model.n_sources)
+        return reduced._replace(coarse=cells and in_tiles(cells))
 
     def share(self, model: TFA, guide: TFAGuide) -> Shared:
         return Shared(
@@ -96,12 +95,35 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
     def factors(shared: Shared, subject: ReducedImages, local: SubjectSources) -> ImageFactors:
         return image_factors(shared.model, local)
 
+    def first_stage(self) -> "TFAEngine | None":
+        """Large images are first fitted in coarse cells, with the same noise everywhere."""
+        if not any(self.subjects.gather(coarse.is_large)):
+            return None
+        first = copy.copy(self)
+        first.model, first.subjects = self.model.replace(noise=Noise()), coarse.CoarseSubjects(self.subjects)
+        return first
+
+    def promote(self, state: TFAState) -> TFAState:
+        model = state.model.replace(noise=self.model.noise)
+        return SettledState(**self.sweep(steps.refine, model, state.guide, state.locals).contents())
+
     def start(self, restart: int) -> TFAState:
         model, cells = self.model, self._cells()
         pooled = sketch.pooled(cells, self.subjects.gather(partial(sketch.sketched, cells)))
         sources = narrow_factors(model, STARTS[self.init](model, pooled))
-        guide = _guide(model, sources) if self.study.hierarchical else TFAGuide()
-        return self.sweep(partial(steps.begin, sources), model, guide, SubjectVariances.of(model))
+        guide = guide_with(model, sources) if self.study.hierarchical else TFAGuide()
+        begin = partial(
+            self.sweep, partial(steps.begin, sources), guide=guide, before=SubjectVariances.of(model)
+        )
+        state = begin(model)
+        if (
+            self.study.hierarchical
+            and model.tie_strays
+            and not model.centre_jitter
+            and (tied := self._tied(state))
+        ):
+            return begin(tied)
+        return state
 
     def adopt(self, model: TFA, guide: TFAGuide) -> TFAState:
         guide = guide.by_hand().clone()
@@ -121,7 +143,13 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         if state.guide.template is None:
             return state.model, state.guide
         model, template = update_group(state.model, state.statistics, len(self.subjects))
-        return model, _guide(model, template)
+        if model.tied:
+            centres = template.mean[:, : n_axes(model)]
+            around_them = self.subjects.gather(partial(tying.neighbourhoods, centres))
+            centres.copy_(
+                tying.confined(centres, state.guide.template.centre_mean, around_them, self._spacing)
+            )
+        return model, guide_with(model, template)
 
     def group_elbo(self, model: TFA, guide: TFAGuide) -> float:
         if guide.template is None:
@@ -133,7 +161,7 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         if self.relocate and not isinstance(state, SettledState):
             if (gain := after.elbo - state.elbo) > _STALL * after.statistics.size:
                 return after
-            if moved := self._relocated(after, after.elbo + gain + 1):
+            if moved := relocated(self, self._cells(), after, after.elbo + gain + 1):
                 return moved
         return SettledState(**after.contents())
 
@@ -145,40 +173,28 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
             noise_variance=tensor(noise), weight_variance=tensor(weight), weights=of_subjects(parts)
         ), guide
 
+    @cached_property
+    def _spacing(self) -> float:
+        return min(self.subjects.gather(_spacing))
+
+    def _tied(self, state: TFAState) -> TFA | None:
+        """The model with tied centres, if a few free passes from a start lead them astray."""
+        for _ in range(_FREE_PASSES):
+            before, state = state.elbo, super().step(state)
+            if tying.astray(state.model, state.statistics, len(self.subjects)):
+                variances = self.subjects.gather(partial(tying.centre_variance, self.model), state.locals)
+                return tying.tied(self.model, variances)
+            if state.elbo - before < _STALL * state.statistics.size:
+                break
+        return None
+
     def _cells(self) -> sketch.Cells:
         sides = self.subjects.gather(partial(sketch.cell_side, self.model.n_sources))
         return sketch.Cells.drawn(sides, n_axes(self.model), self.model.n_sources)
 
-    def _relocated(self, state: TFAState, to_beat: float) -> TFAState | None:
-        """The state with one of the least useful sources where most is left to explain, if that is better."""
-        cells, model = self._cells(), state.model
-        survey = partial(steps.leftover, cells, self.share(model, state.guide))
-        sketches, usefulness = zip(*self.subjects.gather(survey, state.locals), strict=True)
-        residual, sources = sketch.pooled(cells, sketches), state.statistics.total / len(self.subjects)
-        addition, promise = best_addition(model, residual, sources)
-        source, (losses, order) = narrow_factors(model, addition), torch.stack(usefulness).sum(0).sort()
-        for index in order[losses < _KEEP_RATIO * promise][:_TRIED_SOURCES].tolist():
-            if (trial := self._trial(state, index, source, to_beat)).elbo > to_beat:
-                return trial
-        return None
 
-    def _trial(self, state: TFAState, index: int, source: IndependentNormals, to_beat: float) -> TFAState:
-        """Move a source in every subject, and climb until the ELBO is high enough or shows no sign of it."""
-        model, guide = state.model, state.guide
-        if guide.template is not None:
-            guide = _guide(model, packed(guide.template).with_row(index, source))
-        trial = self.sweep(partial(steps.move, index, source), model, guide, state.locals)
-        for passes_left in reversed(range(_TRIAL_PASSES)):
-            if trial.elbo > to_beat:
-                break
-            earlier, trial = trial.elbo, super().step(trial)
-            if trial.elbo + passes_left * (trial.elbo - earlier) < to_beat:
-                break
-        return trial
-
-
-def _guide(model: TFA, template: IndependentNormals) -> TFAGuide:
-    return TFAGuide(template=SourceFactors().replace(**unpacked(model, template)))
+def _spacing(subject: ReducedImages) -> float:
+    return spacing(subject.locations.coordinates)
 
 
 def _variances(subject: ReducedImages, local: SubjectSources) -> tuple[float, float, Weights]:

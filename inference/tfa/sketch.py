@@ -63,13 +63,18 @@ def sketched(cells: Cells, subject: ReducedImages, explained: tuple[Tensor, Tens
     """One subject's sketch, less the product of `explained`: weights (image, source) and source images."""
     coordinates = subject.locations.coordinates
     cell, counts = cells.group(coordinates)
-    values = _summed(subject.values, cell)
+    weights = subject.locations.weights
+
+    def total(own: Tensor) -> Tensor:
+        return summed(own if weights is None else own * weights.to(own), cell)
+
+    counts, values = counts if weights is None else summed(weights, cell), total(subject.values)
     if explained is not None:
-        values -= explained[0].to(values) @ _summed(explained[1], cell)
+        values -= explained[0].to(values) @ total(explained[1])
     values /= counts.sqrt()
     if len(values) > cells.rows:
         values = _leading_rows(values, cells.rows)
-    return Sketch((_summed(coordinates.T, cell) / counts).T, counts, values)
+    return Sketch((total(coordinates.T) / counts).T, counts, values)
 
 
 def pooled(cells: Cells, sketches: Sequence[Sketch]) -> Sketch:
@@ -79,14 +84,12 @@ def pooled(cells: Cells, sketches: Sequence[Sketch]) -> Sketch:
     coordinates = torch.cat([sketch.coordinates for sketch in sketches])
     cell, sharers = cells.group(coordinates)
     own_cells = cell.split([len(sketch.counts) for sketch in sketches])
-    rows = [
-        _summed(sketch.values, own, len(sharers)) for sketch, own in zip(sketches, own_cells, strict=True)
-    ]
-    counts = _summed(torch.cat([sketch.counts for sketch in sketches]), cell)
-    return Sketch((_summed(coordinates.T, cell) / sharers).T, counts / len(sketches), torch.cat(rows))
+    rows = [summed(sketch.values, own, len(sharers)) for sketch, own in zip(sketches, own_cells, strict=True)]
+    counts = summed(torch.cat([sketch.counts for sketch in sketches]), cell)
+    return Sketch((summed(coordinates.T, cell) / sharers).T, counts / len(sketches), torch.cat(rows))
 
 
-def _summed(values: Tensor, cell: Tensor, n_cells: int | None = None) -> Tensor:
+def summed(values: Tensor, cell: Tensor, n_cells: int | None = None) -> Tensor:
     """Sums of `values` (..., place) within each cell."""
     total = values.new_zeros(*values.shape[:-1], n_cells or int(cell.max()) + 1)
     return total.scatter_add_(-1, cell.expand_as(values), values)

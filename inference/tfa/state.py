@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from voxelzoo.guides.tfa import ImageFactors, PrecisionFactors, SourceFactors
+from voxelzoo.guides.tfa import ImageFactors, PrecisionFactors, SourceFactors, TFAGuide
 from voxelzoo.models import TFA
 from voxelzoo.models.records import Record
 from voxelzoo.models.tfa.axes import of_subject
@@ -27,6 +27,7 @@ class ReducedImages(NamedTuple):
         energy: Σ_images Y² (location,)
         design: The subject without its values.
         tiles: Groups of locations that lie close together.
+        coarse: For large images, their averages within cells. Each cell's weight is its number of locations.
     """
 
     values: Tensor
@@ -34,6 +35,13 @@ class ReducedImages(NamedTuple):
     energy: Tensor
     design: SubjectImages
     tiles: Sequence[Tensor | slice] = (slice(None),)
+    coarse: "ReducedImages | None" = None
+
+    @property
+    def size(self) -> int:
+        """The number of values that the images stand for."""
+        counts = self.locations.weights
+        return len(self.values) * (self.values.shape[1] if counts is None else int(counts.sum()))
 
     @classmethod
     def of(cls, subject: SubjectImages, dtype: torch.dtype) -> Self:
@@ -177,6 +185,11 @@ def unpacked(model: TFA, sources: IndependentNormals) -> dict[str, Tensor]:
         for name, value in sources.contents().items()
         for site, part in zip(("centre", "log_width"), model.shape.split(value, n_axes(model)), strict=True)
     }
+
+
+def guide_with(model: TFA, template: IndependentNormals) -> TFAGuide:
+    """A guide with a template, and no subjects."""
+    return TFAGuide(template=SourceFactors().replace(**unpacked(model, template)))
 
 
 def image_factors(model: TFA, local: SubjectSources) -> ImageFactors:

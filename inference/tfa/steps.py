@@ -64,6 +64,12 @@ def extend(
     return begin(sources, shared, subject, variances, held=factors is not None)
 
 
+def refine(shared: Shared, subject: ReducedImages, coarse: SubjectSources) -> Result:
+    """Take up what was fitted to the coarse copy of a subject."""
+    local, statistics = begin(coarse.sources, shared, subject, coarse.variances)
+    return local.replace(damping=coarse.damping, far=False), statistics
+
+
 def improve(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:
     """Update the sources, the weights and the variances."""
     if local.held:
@@ -103,6 +109,4 @@ def _errors(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Te
 
 def _result(shared: Shared, subject: ReducedImages, local: SubjectSources) -> Result:
     q = local.sources
-    return local, SourceStatistics(
-        bound.elbo(shared, local), subject.values.numel(), q.mean, q.mean**2 + q.variance
-    )
+    return local, SourceStatistics(bound.elbo(shared, local), subject.size, q.mean, q.mean**2 + q.variance)

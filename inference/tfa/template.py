@@ -56,7 +56,7 @@ def _with_best_jitter(
     """s² = the mean of ⟨(θ − template)²⟩, over centres and over log widths, unless the model gives it."""
     mean, axes = template.mean, n_axes(model)
     deviation = (sums.squares - 2 * mean * sums.total) / n_subjects + mean**2 + template.variance
-    if model.centre_jitter is None:
+    if model.centre_jitter is None and not model.tied:
         model = model.replace(centre_variance=deviation[:, :axes].mean())
     if model.log_width_jitter is None:
         model = model.replace(log_width_variance=deviation[:, axes:].mean())

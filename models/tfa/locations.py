@@ -32,6 +32,11 @@ def reach(coordinates: Tensor, n_parts: int) -> float:
     return float(np.quantile(np.partition(distance, rank)[:, rank], 0.1))
 
 
+def spacing(coordinates: Tensor) -> float:
+    """The distance between neighbouring locations, taken as that of the sixth nearest."""
+    return reach(coordinates, max(len(coordinates) // 7, 1))
+
+
 class Locations:
     """Locations anywhere. `coordinates` is (location, axis).
 
@@ -57,9 +62,11 @@ class Locations:
         return Locations(coordinates)
 
     def weighted(self, weights: Tensor | None) -> Self:
-        """The same locations with other weights."""
+        """The same locations, with their weights multiplied by some more."""
+        if weights is None:
+            return self
         other = copy.copy(self)
-        other.weights = weights
+        other.weights = weights if self.weights is None else weights * self.weights
         return other
 
     def sum(self, values: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, field
+from typing import Any, Self
 
 import pyro
 from pyro import poutine
@@ -25,6 +26,8 @@ from voxelzoo.models.tfa.weights import Weights
 _MOST_JITTER = 0.5
 """The largest estimate of an SD around the template: of log widths, and of centres in roots of a width."""
 
+_HIGH_PASS = 1 / 128
+
 
 class TFA(Model):
     """Every image of a subject is a weighted sum of the same spatial sources, plus noise.
@@ -45,6 +48,9 @@ class TFA(Model):
         high_pass: Regress a quadratic trend, and cosines up to this frequency in Hz, out of each run. Runs
             without a TR may be maps, and lose these only if they plainly drift. None removes no drift.
         remove_confounds: Whether to regress the images' confounds out of each run.
+        tie_strays: Whether to tie subjects' centres to the template, and keep that within the mask, if a
+            trial shows that they would drift apart. It does nothing if `centre_jitter` is given.
+        tied: Whether a fit has done so.
     """
 
     n_sources: int
@@ -59,6 +65,8 @@ class TFA(Model):
     scaling: str = "subject"
     high_pass: float | None = None
     remove_confounds: bool = False
+    tie_strays: bool = False
+    tied: bool = field(default=False, repr=False)
 
     noise_variance = Parameter("subject", constraint=constraints.positive)
     weight_variance = Parameter("subject", constraint=constraints.positive)
@@ -76,8 +84,20 @@ class TFA(Model):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))
         require_instance("remove_confounds", self.remove_confounds, bool)
+        require_instance("tie_strays", self.tie_strays, bool)
         if self.high_pass is not None:
             require_positive("high_pass", self.high_pass, or_zero=True)
+
+    @classmethod
+    def recommended(cls, n_sources: int, **settings: Any) -> Self:
+        """For real scans: runs lose their drift and confounds, and subjects keep to the template."""
+        usual: dict[str, Any] = {"high_pass": _HIGH_PASS, "remove_confounds": True, "tie_strays": True}
+        return cls(n_sources, **usual | settings)
+
+    def centre_ceiling(self) -> float:
+        """The largest estimate of the variance of a subject's centres around the template's."""
+        assert self.prior.log_width_mean is not None
+        return _MOST_JITTER**2 * math.exp(self.prior.log_width_mean)
 
     def jitter_variances(self) -> tuple[Tensor, Tensor]:
         """The variances of a subject's centres and log widths around the template's.
@@ -85,14 +105,10 @@ class TFA(Model):
         Estimates have a ceiling. Real images would otherwise lead each subject's sources so far apart that
         they no longer overlap with the template's.
         """
-        assert self.prior.log_width_mean is not None
-        ceiling = _MOST_JITTER**2
         centre, log_width = self.centre_variance, self.log_width_variance
         return (
-            centre.detach()
-            if self.centre_jitter
-            else centre.clamp(max=ceiling * math.exp(self.prior.log_width_mean)),
-            log_width.detach() if self.log_width_jitter else log_width.clamp(max=ceiling),
+            centre.detach() if self.centre_jitter or self.tied else centre.clamp(max=self.centre_ceiling()),
+            log_width.detach() if self.log_width_jitter else log_width.clamp(max=_MOST_JITTER**2),
         )
 
     def forward(self, study: ImageStudy) -> None:

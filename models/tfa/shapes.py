@@ -29,6 +29,11 @@ class Shape(Part):
         """The shape of one source's log width: `()`, or `(n_axes,)` for a width along each axis."""
         return ()
 
+    @property
+    def weighs_locations(self) -> bool:
+        """Whether `moments` is the library's, which is known to sum with `Locations.sum`."""
+        return type(self).moments.__module__.startswith("voxelzoo.")
+
     def split(self, parameters: Tensor, n_axes: int) -> tuple[Tensor, Tensor]:
         """The centres and log widths in `parameters` (..., source, parameter)."""
         log_width = parameters[..., n_axes:].reshape(*parameters.shape[:-1], *self.widths(n_axes))

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from support import Case
 
 import voxelzoo as vz
-from voxelzoo.models import TFA, Ellipsoid
+from voxelzoo.models import TFA, AutoregressiveWeights, ConditionWeights, Ellipsoid, LocationNoise
 
 
 def centre_errors(posterior, truth):
@@ -35,4 +35,6 @@ CASES = [
     case("tfa", TFA(3), ("svi", "bbvi")),
     case("tfa-ellipsoid", TFA(3, shape=Ellipsoid())),
     case("tfa-hierarchical", TFA(2), ("svi", "bbvi"), subjects=2, jitter=1.0),
+    case("tfa-location-noise-ar", TFA(2, noise=LocationNoise(), weights=AutoregressiveWeights())),
+    case("tfa-conditions", TFA(2, weights=ConditionWeights()), subjects=2, jitter=1.0),
 ]

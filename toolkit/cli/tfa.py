@@ -8,6 +8,10 @@ from typing import Any
 import voxelzoo as vz
 from voxelzoo.cli.common import add_fitting_command, given, reading_options
 
+_SHAPES = {"blob": "Blob", "ellipsoid": "Ellipsoid"}
+_NOISES = {"subject": "Noise", "location": "LocationNoise"}
+_WEIGHTS = {"independent": "Weights", "ar": "AutoregressiveWeights", "condition": "ConditionWeights"}
+
 
 def add_to(commands: Any) -> None:
     """Add the command."""
@@ -18,12 +22,20 @@ def add_to(commands: Any) -> None:
     add = command.add_argument
     add(
         "images",
-        nargs="+",
+        nargs="*",
         metavar="IMAGES",
         help="image files; those that share a sub- label are one subject, and subjects share a template",
     )
     add("-k", type=int, required=True, help="number of sources")
-    add("--shape", choices=("blob", "ellipsoid"), default="blob", help="form of a source (%(default)s)")
+    add("--plain", action="store_true", help="the paper's model: no drift or confounds removed, no tying")
+    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
+    add("--high-pass", type=float, metavar="HZ", help="remove drift up to this frequency (1/128)")
+    add("--confounds", nargs="+", metavar="FILE", help="one table per run (fMRIPrep's own)")
+    add("--confound-columns", nargs="*", metavar="NAME", help="the confounds to use, with wildcards")
+    add("--conditions", metavar="FILE", help="a table with each image's condition, for --weights condition")
+    add("--noise", choices=_NOISES, default="subject", help="what has its own noise variance (%(default)s)")
+    add("--weights", choices=_WEIGHTS, default="independent", help="the weights' prior (%(default)s)")
+    add("--shape", choices=_SHAPES, default="blob", help="form of a source (%(default)s)")
     add(
         "--scaling",
         choices=("subject", "location", "none"),
@@ -37,14 +49,18 @@ def add_to(commands: Any) -> None:
 
 
 def _model(arguments: Namespace) -> Any:
-    shape = {"blob": vz.models.Blob, "ellipsoid": vz.models.Ellipsoid}[arguments.shape]
-    return vz.models.TFA(
-        arguments.k, shape=shape(), centre_jitter=arguments.jitter, scaling=arguments.scaling
-    )
+    parts = {"shape": _SHAPES, "noise": _NOISES, "weights": _WEIGHTS}
+    settings = {name: getattr(vz.models, kinds[getattr(arguments, name)])() for name, kinds in parts.items()}
+    if arguments.confounds or arguments.confound_columns:
+        settings["remove_confounds"] = True
+    make = vz.models.TFA if arguments.plain else vz.models.TFA.recommended
+    settings |= given(arguments, "high_pass", "scaling")
+    return make(arguments.k, centre_jitter=arguments.jitter, **settings)
 
 
 def _data(arguments: Namespace) -> vz.Images:
-    return vz.read_images(arguments.images, **reading_options(arguments))
+    options = given(arguments, "conditions", "confounds", "confound_columns", "tr")
+    return vz.read_images(arguments.images, **reading_options(arguments), **options)
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

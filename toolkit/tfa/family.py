@@ -19,20 +19,21 @@ from voxelzoo.models import TFA
 from voxelzoo.results import Fit
 from voxelzoo.tfa import scores
 from voxelzoo.tfa.components import components
-from voxelzoo.tfa.description import cautions, describe
+from voxelzoo.tfa.description import describe
 from voxelzoo.tfa.figures import figures
 from voxelzoo.tfa.networks import group_network
 from voxelzoo.tfa.posterior import draws, frame_dim, group_sites, posterior, width_dims
 from voxelzoo.tfa.prepare import layout_of, prepare
 from voxelzoo.tfa.simulation import simulate
 from voxelzoo.tfa.sources import own, source_images
+from voxelzoo.tfa.trust import cautions, diagnose
 
 
 class TFAFamily(Family):
     """The family of `TFA`."""
 
     title = "Topographic factor analysis"
-    score = "R² at held-out locations of held-out images"
+    score = "R² at held-out locations of held-out images, from locations that do not share their noise"
     takes = (Images,)
     methods: ClassVar[dict[str, type[StochasticVI]]] = {"svi": SubsampledVI, "bbvi": BlackBoxVI}
     prepare = staticmethod(prepare)
@@ -43,6 +44,7 @@ class TFAFamily(Family):
     components = staticmethod(components)
     figures = staticmethod(figures)
     describe = staticmethod(describe)
+    diagnose = staticmethod(diagnose)
     cautions = staticmethod(cautions)
     agreement = staticmethod(scores.agreement)
 
@@ -50,7 +52,7 @@ class TFAFamily(Family):
         return TFAEngine
 
     def memory(self, model: TFA, data: Images) -> float:
-        """Every subject's images, and one subject's float64 copies and moments of the sources."""
+        """Every subject's images, and one subject's raw images and moments of the sources."""
         sizes = [
             (sum(lengths), space.n_locations)
             for lengths, space in zip(data.run_lengths, data.spaces, strict=True)
@@ -59,13 +61,13 @@ class TFAFamily(Family):
         k = min(
             model.n_sources, *(n_locations for _, n_locations in sizes)
         )  # more than that is refused later
-        return held + max((24 * n_images + 200 * k) * n_locations for n_images, n_locations in sizes)
+        return held + max((8 * n_images + 80 * k) * n_locations for n_images, n_locations in sizes)
 
     def split(self, data: Images) -> tuple[Images, Images]:
         return scores.split(data, fold=1, folds=2)
 
     def held_out(self, fit: Fit, train: Images, test: Images) -> float:
-        return scores.held_out_r2(fit, test)
+        return scores.held_out_r2(fit, test, gap="auto")
 
     def write(self, fit: Fit, folder: Path) -> None:
         write_table(folder / "sources.tsv", _source_table(fit.posterior))

@@ -4,60 +4,39 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure, FigureBase
-from matplotlib.patches import Ellipse
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from voxelzoo.models.tfa.data import ImageStudy
 from voxelzoo.reports.figures import label_table, new_figure
 from voxelzoo.results import Fit
-from voxelzoo.results.intervals import interval
 from voxelzoo.results.labelled import array
-from voxelzoo.tfa.glass import Views
+from voxelzoo.tfa.glass import MOST_NUMBERS, Views, number
 from voxelzoo.tfa.networks import group_network
 from voxelzoo.tfa.prepare import layout_of
+from voxelzoo.tfa.source_figure import source_figure
 from voxelzoo.tfa.sources import own, source_images
 
 _Z90 = 1.645
+_EDGES = 30
 _TRACES = 4
 _TRACED_IMAGES = 200
 
 
 def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     """Each figure that this fit has something to show in, with its title."""
-    views, label = Views.of(layout_of(fit)), fit.layout.subjects[0]
+    views, label = Views.of(layout_of(fit), fit.posterior["centre"].to_numpy()), fit.layout.subjects[0]
     colours = label_table("source", fit.model.n_sources)["color"].tolist()
     whose = "" if fit.guide.template is None else f" of subject {label}"
     if views.planes:
-        yield "Sources", _source_figure(fit, views, colours)
+        yield "Sources", source_figure(fit, views, colours)
     if (correlation := group_network(fit)) is not None:
         yield "Network", _network_figure(fit, views, colours, correlation.to_numpy())
     yield f"Weights{whose}", _weight_figure(own(fit.posterior, 0), colours)
     if views.planes and isinstance(fit.data, ImageStudy) and fit.data.example is not None:
         yield f"An image{whose} and its reconstruction", _reconstruction_figure(fit, views, *fit.data.example)
-
-
-def _source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
-    q, frame, figure = fit.posterior, layout_of(fit).frame, new_figure(4.2)
-    centre = frame.project(q["centre"].to_numpy())
-    low, high, kind = interval(fit, "centre")
-    half = np.sqrt(((high - low) / 2).to_numpy() ** 2 @ frame.basis.T**2)
-    spread = np.sqrt(q["width"].to_numpy().reshape(len(centre), -1) / 2) * np.ones_like(centre)
-    for axes, plane in zip(_panels(figure, views), views.planes, strict=True):
-        for place, sd, colour in zip(centre[:, plane], spread[:, plane], colours, strict=True):
-            axes.add_patch(Ellipse(place, *2 * sd, facecolor=(colour, 0.25), edgecolor=colour))
-        if "subject_centre" in q:
-            places = frame.project(q["subject_centre"].to_numpy())[..., plane].reshape(-1, 2)
-            axes.scatter(places[:, 0], places[:, 1], c=colours * q.sizes["subject"], s=7, linewidths=0)
-        (x, y), (x_error, y_error) = centre[:, plane].T, half[:, plane].T
-        axes.errorbar(x, y, y_error, x_error, fmt="k.", markersize=2, linewidth=0.8)
-        _number(axes, centre[:, plane])
-    dots = " Dots: each subject's centres." if "subject_centre" in q else ""
-    figure.supxlabel(f"Outlines: one SD of each source.{dots}\nBars: {kind}.", fontsize=9)
-    return figure
 
 
 def _network_figure(fit: Fit, views: Views, colours: list[str], correlation: np.ndarray) -> Figure:
@@ -75,14 +54,15 @@ def _network_figure(fit: Fit, views: Views, colours: list[str], correlation: np.
         return figure
     centre = layout_of(fit).frame.project(fit.posterior["centre"].to_numpy())
     pairs = np.column_stack(np.triu_indices(n_sources, 1))
-    pairs = pairs[np.argsort(abs(correlation[*pairs.T]))[-(3 * n_sources // 2) :]]
-    for axes, plane in zip(_panels(above[0], views), views.planes, strict=True):
+    pairs = pairs[np.argsort(abs(correlation[*pairs.T]))[-min(3 * n_sources // 2, _EDGES) :]]
+    for axes, plane in zip(views.panels(above[0]), views.planes, strict=True):
         edges = list(centre[:, plane][pairs])
         axes.add_collection(
             LineCollection(edges, array=correlation[*pairs.T], cmap="RdBu_r", norm=scale, lw=2)
         )
         axes.scatter(centre[:, plane[0]], centre[:, plane[1]], c=colours, s=40, edgecolors="white", zorder=3)
-        _number(axes, centre[:, plane])
+        if n_sources <= MOST_NUMBERS:
+            number(axes, centre[:, plane], np.arange(n_sources) + 1)
     above[0].suptitle(f"The {len(pairs)} strongest of the correlations below", fontsize=9)
     return figure
 
@@ -140,19 +120,3 @@ def _reconstruction_figure(fit: Fit, views: Views, scaled: Tensor, index: int) -
         row[len(row) // 2].set_title(title)
     figure.colorbar(tiles, ax=grid, label="Signal, less its baseline", shrink=0.7)
     return figure
-
-
-def _panels(figure: FigureBase, views: Views) -> list[Axes]:
-    """A row of axes with each view's backdrop, in widths that give them one scale."""
-    spans = np.ptp(views.points, axis=0) + views.voxel
-    widths = [180, 145, 145] if views.in_brain else [spans[plane[0]] for plane in views.planes]
-    panels = list(figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0])
-    for axes, plane in zip(panels, views.planes, strict=True):
-        views.backdrop(axes, plane)
-    return panels
-
-
-def _number(axes: Axes, places: np.ndarray) -> None:
-    for index, place in enumerate(places, 1):
-        size = 9 if len(places) <= 20 else 6
-        axes.annotate(str(index), place, (3, 3), textcoords="offset points", fontsize=size, zorder=4)

@@ -13,6 +13,9 @@ SHORTEST_RUN = 5
 
 _USUAL_TR = 2.0
 
+_SHORTEST_SERIES = 40
+"""Fewer images without a TR are taken for maps, among which a slow change can come by chance."""
+
 _DRIFT_RATIO = 2.0
 """Images without a TR drift if a slow term explains this many times what any other term does."""
 
@@ -48,7 +51,7 @@ def drifts(runs: list[np.ndarray], nuisance: list[Nuisance]) -> bool:
     """Whether the runs (image, location) that have no TR, and so may be maps, plainly drift."""
     slow, rest = np.zeros((2, 2))
     for values, own in zip(runs, nuisance, strict=True):
-        if not own.timed and 0 < own.drift.shape[1] < len(values) - 1:
+        if not own.timed and len(values) >= _SHORTEST_SERIES and 0 < own.drift.shape[1] < len(values) - 1:
             centred, basis = values - values.mean(0, dtype=np.float64), _basis(own.drift)
             explained = np.square(basis.T @ centred).sum()
             slow += explained, basis.shape[1]

@@ -85,7 +85,7 @@ def prepare(model: TFA, data: Images, earlier: Fit | None = None) -> Prepared:
         model = sized(
             model, {"subject": len(fitted), "condition": len(conditions), "source": model.n_sources}
         )
-        model = _with_priors(model, frame, blank)
+        model = _with_priors(model, frame, blank).replace(tied=False)
     else:
         model = for_subjects(model, fitted)
     noise, weight = (torch.tensor(own, dtype=torch.float64) for own in zip(*variances, strict=True))

@@ -8,28 +8,35 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import linear_sum_assignment
+from torch import Tensor
 
 from voxelzoo.data import Images
 from voxelzoo.fitting.run import fit as fit_model
 from voxelzoo.inference.tfa import bound
 from voxelzoo.inference.tfa.state import ReducedImages, SubjectVariances, packed
 from voxelzoo.models import TFA
-from voxelzoo.models.checks import InputError, InputWarning, require_count, require_instance
+from voxelzoo.models.checks import InputError, InputWarning, require_count, require_instance, require_positive
 from voxelzoo.models.tfa.data import SubjectImages
 from voxelzoo.results import Fit
+from voxelzoo.tfa.gaps import noise_range, predicted_across, probes
 from voxelzoo.tfa.prepare import coordinates_of, prepare_again
 from voxelzoo.tfa.sources import source_images
 
 _TIE = 1e-3
 
 
-def held_out_r2(fit: Fit, images: Images) -> float:
+def held_out_r2(fit: Fit, images: Images, *, gap: float | str | None = None) -> float:
     """How well a fit predicts held-out locations of new images of its subjects.
 
     Each image's weights are inferred from a random half of the locations, and predict the other half; then
     the halves swap. The score is 1 − the squared error over the variance of the images around their mean,
-    averaged over subjects.
+    averaged over subjects. Neighbours share smooth noise, so predicting that counts too.
+
+    With a `gap` in mm, a sample of locations is predicted, each from all that are farther away than that.
+    "auto" takes the distance over which the images' noise is correlated, so that noise earns nothing.
     """
+    if gap not in (None, "auto"):
+        require_positive("gap", gap, or_zero=True)
     study, layout = prepare_again(fit, images)
     scores = []
     for label, subject, j, scaling in zip(
@@ -38,9 +45,9 @@ def held_out_r2(fit: Fit, images: Images) -> float:
         if j is None:
             raise InputError(f"Subject {label} is not in the fit, so it has no sources to predict with.")
         assert subject.values is not None
-        scale = torch.from_numpy(scaling.scale)
-        error = (_crossed_residual(fit, j, subject) * scale).square().sum()
-        total = ((subject.values - subject.values.mean(0)) * scale).square().sum()
+        columns, predicted = _predicted(fit, j, subject, gap)
+        values, scale = subject.values[:, columns], torch.from_numpy(scaling.scale[columns])
+        error, total = (((values - own) * scale).square().sum() for own in (predicted, values.mean(0)))
         if not total:
             raise InputError(f"Subject {label}: scoring needs at least two images that differ.")
         scores.append(float(1 - error / total))
@@ -48,7 +55,13 @@ def held_out_r2(fit: Fit, images: Images) -> float:
 
 
 def cross_validate(
-    model: TFA, images: Images, n_sources: Iterable[int], *, folds: int = 3, **options: Any
+    model: TFA,
+    images: Images,
+    n_sources: Iterable[int],
+    *,
+    folds: int = 3,
+    gap: float | str | None = "auto",
+    **options: Any,
 ) -> pd.DataFrame:
     """`held_out_r2` for each number of sources. `cross_validate(...)["chosen"].idxmax()` is the one to use.
 
@@ -57,6 +70,7 @@ def cross_validate(
         images: Each subject's images are cut into `folds` consecutive blocks, each held out in turn.
         n_sources: The numbers to try.
         folds: How many blocks.
+        gap: As for `held_out_r2`. Without one, smooth noise always favours more sources.
         options: Arguments of `vz.fit`.
 
     Returns:
@@ -76,7 +90,7 @@ def cross_validate(
         with warnings.catch_warnings():
             if fold:  # the same locations would be reported again
                 warnings.simplefilter("ignore", InputWarning)
-            scores[fold] = [held_out_r2(fit_model(each, train, **options), test) for each in models]
+            scores[fold] = [held_out_r2(fit_model(each, train, **options), test, gap=gap) for each in models]
     r2 = scores.mean(axis=1)
     shortfall = scores.loc[r2.idxmax()] - scores
     fewest = r2.index[r2 >= r2.max() - _TIE * abs(r2.max())].min()
@@ -106,22 +120,28 @@ def agreement(fit: Fit, other: Fit) -> float:
     return float(cosine[linear_sum_assignment(cosine, maximize=True)].sum() / max(cosine.shape))
 
 
-def _crossed_residual(fit: Fit, j: int, subject: SubjectImages) -> torch.Tensor:
-    """What is left of each half of the locations, under weights from the other half. (image, location)"""
+def _predicted(
+    fit: Fit, j: int, subject: SubjectImages, gap: float | str | None
+) -> tuple[np.ndarray, Tensor]:
+    """Some of a subject's locations, and their values (image, location) as other locations predict them."""
     assert subject.values is not None
-    model, residual = fit.model.on("cpu"), subject.values.double().clone()
-    variances, sources = SubjectVariances.of(model)[j], packed(fit.guide.subjects[j].on("cpu"))
-    halves = torch.from_numpy(np.random.default_rng(0).permutation(residual.shape[1])).tensor_split(2)
-    factors = fit.guide.subjects[j].noise
-    precision = None if factors is None else factors.on("cpu").at(subject.fitted_at).log_mean.exp()
-    parts = [
-        ReducedImages.of(subject.batch(torch.arange(len(residual)), half), torch.float32) for half in halves
-    ]
+    model, q, n_locations = fit.model.on("cpu"), fit.guide.subjects[j].on("cpu"), len(subject.coordinates)
+    variances = SubjectVariances.of(model)[j].replace(precision=q.noise and q.noise.at(subject.fitted_at))
+    if gap is not None:
+        gap = (
+            noise_range(subject.values.numpy(), subject.coordinates.numpy()) if gap == "auto" else float(gap)
+        )
+        reduced = ReducedImages.of(subject, torch.float32)
+        return probes(n_locations), predicted_across(gap, model, reduced, packed(q), variances)
+    order, precision = np.random.default_rng(0).permutation(n_locations), variances.location_weights
+    halves, rows = torch.from_numpy(order).tensor_split(2), torch.arange(subject.n_images)
+    parts = [ReducedImages.of(subject.batch(rows, half), torch.float32) for half in halves]
     moments = [
-        bound.products(model, part, sources, None if precision is None else precision[half])
+        bound.products(model, part, packed(q), None if precision is None else precision[half])
         for part, half in zip(parts, halves, strict=True)
     ]
-    for half, seen, unseen in zip(halves, moments[::-1], moments, strict=True):
-        weights = bound.best_weights(model, parts[0], seen, variances)
-        residual[:, half] -= weights.mean @ unseen.images.double()
-    return residual
+    predictions = [
+        bound.best_weights(model, parts[0], seen, variances).mean @ unseen.images.double()
+        for seen, unseen in zip(moments[::-1], moments, strict=True)
+    ]
+    return order, torch.cat(predictions, 1)

@@ -11,6 +11,8 @@ from voxelzoo.results import Fit
 from voxelzoo.tfa.frame import Frame
 from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare_again
 
+_BLOCK = 1000
+
 
 def source_images(
     fit: Fit, coordinates: np.ndarray | None = None, *, subject: str | None = None
@@ -64,9 +66,9 @@ def own(posterior: xr.Dataset, j: int) -> xr.Dataset:
 
 def _images_of(model: TFA, frame: Frame, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
     """The images (source, location) of a posterior's `centre` and `log_width`, at places in mm."""
-    arguments = (
-        frame.project(places),
-        frame.project(posterior["centre"].to_numpy()),
-        posterior["log_width"].to_numpy(),
-    )
-    return model.shape.images(*map(torch.tensor, arguments)).numpy()
+    centre, log_width = frame.project(posterior["centre"].to_numpy()), posterior["log_width"].to_numpy()
+    images = np.empty((len(centre), len(places)))
+    for first in range(0, len(places), _BLOCK):
+        arguments = frame.project(places[first : first + _BLOCK]), centre, log_width
+        images[:, first : first + _BLOCK] = model.shape.images(*map(torch.tensor, arguments))
+    return images
