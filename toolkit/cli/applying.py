@@ -13,7 +13,7 @@ from voxelzoo.cli import features
 from voxelzoo.cli.common import given, reading_options
 from voxelzoo.cli.running import taken
 from voxelzoo.data import Data
-from voxelzoo.features.recipes import by_dataset
+from voxelzoo.data.provenance import by_dataset
 from voxelzoo.files.names import subject_stems
 from voxelzoo.files.output import FIT, write_segmentation
 from voxelzoo.files.spaces import Space

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from functools import partial
+from statistics import median
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from voxelzoo.data import Maps, Run, Runs
+from voxelzoo.data.provenance import PARTITION_LENGTH
 from voxelzoo.features.cleaning import Cleaning, clean, standardised
 from voxelzoo.features.places import at, common_space, maps_of, require_room
 from voxelzoo.features.seeds import Seeds, seeds_of
@@ -96,7 +98,9 @@ def _correlated(cleaned: Runs, recipe: dict, space: Space) -> Maps:
         if silent > len(seeds.names) / 20:
             cleaned.note(f"Subject {subject} has no signal at {silent} of the {len(seeds.names)} seeds.")
     values, space = [own for own, _ in each], space.replace(index=space.index[mapped])
-    return maps_of(cleaned, values, names, space, features=recipe, methods=_described(recipe, cleaned))
+    lengths = [run.n_volumes / (1 if own[1:] else 2) for own in cleaned.runs for run in own]
+    facts = {"features": recipe, "methods": _described(recipe, cleaned), PARTITION_LENGTH: median(lengths)}
+    return maps_of(cleaned, values, names, space, **facts)
 
 
 def _within(mask: Any, space: Space) -> np.ndarray:

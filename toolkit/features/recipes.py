@@ -1,18 +1,12 @@
 """Making the features of new runs in the way that a fit's were made."""
 
-from typing import Any
-
 from voxelzoo.data import Fusion, Maps, Runs
+from voxelzoo.data.provenance import by_dataset
 from voxelzoo.features import correlations, task
 from voxelzoo.models.checks import InputError, require_instance
 from voxelzoo.results import Fit
 
 _MAKERS = {"task": task.made, "connectivity": correlations.made}
-
-
-def by_dataset(provenance: dict[str, Any], topic: str) -> dict[str, Any]:
-    """A topic for each data set that has it. A lone data set is named ""."""
-    return provenance.get(f"{topic} of each data set", {"": provenance[topic]} if topic in provenance else {})
 
 
 def like(fit: Fit, runs: Runs, dataset: str | None = None) -> Maps | Fusion:
