@@ -122,6 +122,43 @@ def test_a_table_over_the_limit_is_refused(monkeypatch):
         events(CLEAN)
 
 
+def test_millions_of_rows_are_refused_before_they_are_split(monkeypatch):
+    monkeypatch.setattr(text, "_split", None)
+    with pytest.raises(vz.InputError, match="up to 200,000 rows"):
+        vz.Maps(SERIES, file("condition\n" + "abc\n" * 5_000_000))
+
+
+def test_a_long_table_is_read_to_its_end():
+    rows = [f"{n / 1000};1;c{n % 7}".replace(".", ",") for n in range(5000)]
+    assert events("\n".join(["A title", "onset;duration;trial_type", *rows]))[-1] == [4.999, 1, "c1"]
+
+
+@pytest.mark.parametrize(
+    ("contents", "warning", "expected"),
+    [
+        (CLEAN + "n/a\tn/a\thouse\n", "1 rows without an onset", EVENTS),
+        ("onset,duration,trial_type,amplitude\n1,1,a,2\n", "amplitude is ignored", [[1, 1, "a"]]),
+        ("onset,duration,trial_type\n1,1,a\n2,1,A\n", "'A' and 'a'", [[1, 1, "a"], [2, 1, "A"]]),
+        ("onset,duration,trial_type\n1,1,1\n2,1,1.0\n", "'1' and '1.0'", [[1, 1, "1"], [2, 1, "1.0"]]),
+    ],
+    ids=range(4),
+)
+def test_what_looks_wrong_in_events_is_named(contents, warning, expected):
+    with pytest.warns(vz.InputWarning, match=warning):
+        assert events(contents) == expected
+
+
+def test_events_without_a_third_column_are_one_condition():
+    assert events("onset,duration\n1,2\n") == [[1, 2, "event"]]
+
+
+def test_old_fmriprep_names_and_the_cosines_of_compcor():
+    names = "CSF WhiteMatter GlobalSignal FramewiseDisplacement aCompCor00 Cosine00 X Y Z RotX RotY RotZ"
+    table = pd.DataFrame([range(12)] * 3, columns=names.split())
+    assert confounds(table)[0].tolist() == [6, 7, 8, 9, 10, 11, 0, 1]
+    assert confounds(table, confound_columns=["aCompCor*"])[0].tolist() == [4, 5]
+
+
 def test_odd_onsets_are_kept_and_duplicates_warned_of():
     with pytest.warns(vz.InputWarning, match="1 events are exact duplicates"):
         found = events("onset,duration,trial_type\n8,5,a\n-1.5,2,a\n0,0,b\n9,5,a\n8,5,a\n")
