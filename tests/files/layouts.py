@@ -61,7 +61,10 @@ def spm(folder, runs):
         "xCon": {"name": "all"},
     }
     savemat(place(f"{folder}/SPM.mat"), {"SPM": model})
-    others = [nifti(f"{folder}/{name}.nii", 0) for name in ("con_0001", "spmT_0001", "ResMS", "mask")]
+    others = [
+        nifti(f"{folder}/{name}.nii", int(name == "mask"))
+        for name in ("con_0001", "spmT_0001", "ResMS", "mask")
+    ]
     return others + [nifti(f"{folder}/beta_{n:04d}.nii", level) for n, (_, level) in enumerate(columns, 1)]
 
 
@@ -76,7 +79,7 @@ def feat(folder, levels, settings=False):
         ]
         text(f"{folder}/design.fsf", "\n".join(lines))
     files = [
-        nifti(f"{folder}/{name}.nii.gz", 0)
+        nifti(f"{folder}/{name}.nii.gz", int(name == "mask"))
         for name in ("mask", "mean_func", "stats/varcope1", "stats/zstat1")
     ]
     for n, level in enumerate([*levels.values(), 0], 1):

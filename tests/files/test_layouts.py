@@ -25,7 +25,9 @@ def bids_maps(who, runs, number):
 def feat_maps(who, runs, number):
     folders = (f"study/sub-{who}/ses-1/func/run{number(run)}.feat" for run in range(1, len(runs) + 1))
     return [
-        file for folder, own in zip(folders, runs, strict=True) for file in feat(folder, own, len(own) > 0)
+        file
+        for folder, own in zip(folders, runs, strict=True)
+        for file in feat(folder, own, settings=number(1) == "1")
     ]
 
 

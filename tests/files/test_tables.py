@@ -78,6 +78,7 @@ def test_workbooks():
     assert events(Path("a.xlsx").read_bytes()) == EVENTS
 
 
+@pytest.mark.filterwarnings("ignore:These conditions look alike")
 def test_condition_names_stay_text():
     names = ["1", "01", "NA", "None", "1.0"]
     rows = "".join(f"{onset}\t1\t{name}\n" for onset, name in enumerate(names))

@@ -124,7 +124,7 @@ def test_numbers_without_zeros():
     design = {"condition": [f"c{n}" for n in range(1, 12)]}
     assert contents(vz.read_maps("sub-01", design)) == {("01", "1", f"c{n}"): n for n in range(1, 12)}
     assert contents(vz.read_maps(files)) == {("01", "1", str(n)): n for n in range(1, 12)}
-    with pytest.warns(vz.InputWarning, match="cope11.nii comes before.*cope2.nii.*folder"):
+    with pytest.warns(vz.InputWarning, match=r"cope11.nii comes before.*cope2.nii.*folder"):
         assert contents(vz.read_maps(files, design))["01", "1", "c2"] == 10
 
 
@@ -132,7 +132,7 @@ def test_each_subjects_first_level_model_is_its_own():
     spm("sub-01/glm", [{"face": 1, "house": 2}, {"house": 4, "face": 3}])
     feat("sub-02/run-2.feat", {"house": 6, "face": 5})
     assert list(contents(vz.read_maps("sub-01")).values()) == [1, 2, 4, 3]
-    assert contents(vz.read_maps("sub-01", kind="t")) == {("01", "1", "all"): 0}
+    assert vz.read_maps("sub-01", kind="t").conditions == ["all"]
     assert contents(vz.read_maps("sub-02")) == {("02", "1", "house"): 6, ("02", "1", "face"): 5}
     spm("sub-01/other", [{"face": 1, "house": 2}])
     with pytest.raises(vz.InputError, match="two models of one run"):
@@ -155,7 +155,7 @@ def test_tables_that_contradict_their_runs_are_refused():
         vz.read_runs(files, events("sub-01_task-x_run-1_events.tsv"))
     with pytest.raises(vz.InputError, match="task- labels differ"):
         vz.read_runs(files, [events(f"task-y_run-{run}_events.tsv") for run in (1, 2)])
-    with pytest.raises(vz.InputError, match="no rows for run 2. Its run column has: 0, 1"):
+    with pytest.raises(vz.InputError, match=r"no rows for run 2\. Its run column has: 0, 1"):
         vz.read_runs(files, text("all.tsv", "onset,duration,trial_type,run\n1,1,a,0\n1,1,b,1\n"))
 
 

@@ -83,7 +83,11 @@ def _shown(table: pd.DataFrame) -> str:
     """A few lines of totals, the rows without their empty columns, and what was passed over."""
     from voxelzoo.files.tables import listed
 
-    home = Path(os.path.commonpath([Path(name).parent for name in table["file"].dropna()]))
+    home = Path(
+        os.path.commonpath(
+            [Path(name).absolute().parent for key in ("file", "events") for name in table[key].dropna()]
+        )
+    )
     table = table.assign(
         **{
             name: table[name].str.replace(f"{home}{os.sep}", "", regex=False)

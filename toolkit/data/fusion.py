@@ -37,6 +37,12 @@ class Fusion(Data):
             if own := maps.provenance.get("inventory"):
                 for key, cells in ({"data_set": [name] * len(own["file"])} | own).items():
                     self.provenance.setdefault("inventory", {}).setdefault(key, []).extend(cells)
+            for topic in sorted(maps.provenance.keys() - {"inventory", "methods"}):
+                self.provenance.setdefault(f"{topic} of each data set", {})[name] = maps.provenance[topic]
+            if methods := maps.provenance.get("methods"):
+                self.provenance["methods"] = f"{self.provenance.get('methods', '')} {methods}".strip()
+            for row in maps.provenance.get("volumes", []):
+                self.provenance.setdefault("volumes", []).append({"data set": name} | row)
         self.weights = _weights(list(self.datasets), weights)
         self.subjects = list(
             dict.fromkeys(label for maps in self.datasets.values() for label in maps.subjects)

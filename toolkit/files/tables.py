@@ -202,7 +202,9 @@ def _layout(reading: Reading, wanted: set[str]) -> _Layout:
     plain = all(_numeric(cells) == len(cells) for cells in body[:50] or [header])
     # Splitting "0,5" at its comma leaves numbers too, but loses the header of that single column.
     spoilt = separator == "," and not headed and first > top[0][0] and len(header) == 2
-    merit = (hits[first], len(header) > 1 and not spoilt, fitting > 0.9, not spoilt and plain)
+    # Splitting "ROI name" at its space finds a wanted word, in a header that fits no row.
+    found = hits[first] if fitting or separator != " " else 0
+    merit = (found, len(header) > 1 and not spoilt, fitting > 0.9, not spoilt and plain)
     return _Layout(reading, first, headed, merit)
 
 

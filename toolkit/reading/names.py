@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ REPEATS = {
     "run": re.compile(r"(?<![A-Za-z])(?:run-([^\W_]+)|(?i:run|half)[-_ ]?(\d+))"),
 }
 
+_REMEMBERED = 2**15  # names
 _ENDING = re.compile(
     r"(\+(orig|tlrc|acpc)|\.([dp](scalar|tseries|label)|func|shape|label|time|surf))?"
     r"\.(nii|gii|img|hdr|mg[hz]|mnc|head|brik|annot|npy|[tc]sv|txt|xlsx|1d|json|par|lut|g?feat)(\.(gz|bz2|zst))?$",
@@ -40,12 +42,12 @@ class Label(NamedTuple):
 
 def stem(name: str | Path) -> str:
     """A file's name without the endings of its format."""
-    return _ENDING.sub("", Path(name).name)
+    return _without_ending(os.fspath(name).rpartition(os.sep)[2].rpartition("/")[2])
 
 
 def parts_of(name: str | Path) -> list[str]:
     """The folders from the root down, and the file's name, each without an ending."""
-    return [stem(part) or part for part in Path(os.path.normpath(Path(name).absolute())).parts]
+    return list(_parts(os.path.abspath(name)))  # noqa: PTH100 (a link must keep its own name)
 
 
 def suffix(name: str | Path) -> str:
@@ -70,13 +72,7 @@ def words(text: str) -> tuple[str, ...]:
 
 def entities(name: str | Path) -> dict[str, str]:
     """The `key-value` pairs in a file's name. A subject or session may also come from its folders."""
-    parts = parts_of(name)
-    found = dict(part.split("-") for part in parts[-4:-1] if re.fullmatch(r"ses-[^\W_]+", part))
-    own = _label_in(parts[-1], 0)
-    found |= dict(_ENTITY.findall(parts[-1].replace(f"sub-{own.text}", "", 1) if own else parts[-1]))
-    if label := sub_label(parts):
-        found["sub"] = label.text
-    return {key: unpadded(value) if key == "run" else value for key, value in found.items()}
+    return dict(_entities(tuple(parts_of(name))))
 
 
 def sub_label(parts: Sequence[str]) -> Label | None:
@@ -129,6 +125,27 @@ def without_repeats(text: str) -> str:
     return HCP_RUN.sub(r"\1", text)
 
 
+@lru_cache(_REMEMBERED)
+def _without_ending(part: str) -> str:
+    return _ENDING.sub("", part)
+
+
+@lru_cache(_REMEMBERED)
+def _parts(path: str) -> tuple[str, ...]:
+    return tuple(_without_ending(part) or part for part in Path(path).parts)
+
+
+@lru_cache(_REMEMBERED)
+def _entities(parts: tuple[str, ...]) -> dict[str, str]:
+    found = dict(part.split("-") for part in parts[-4:-1] if re.fullmatch(r"ses-[^\W_]+", part))
+    own = _label_in(parts[-1], 0)
+    found |= dict(_ENTITY.findall(parts[-1].replace(f"sub-{own.text}", "", 1) if own else parts[-1]))
+    if label := sub_label(parts):
+        found["sub"] = label.text
+    return {key: unpadded(value) if key == "run" else value for key, value in found.items()}
+
+
+@lru_cache(_REMEMBERED)
 def _label_in(part: str, position: int, is_folder: bool = False) -> Label | None:
     """BIDS ends a label at the first `_` or `-`, but people write sub-ctl_01 and sub-A-01."""
     if not (match := _SUB.search(part)):

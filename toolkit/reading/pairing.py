@@ -70,16 +70,13 @@ def _by_labels(own: list[Labels], theirs: list[Labels]) -> list[int] | None:
     chosen = []
     for labels in own:
         sizes = {index: len(other) for index, other in enumerate(theirs) if other.items() <= labels.items()}
-        agreeing = [index for index, other in enumerate(theirs) if other and not contradiction(labels, other)]
-        best = [index for index, size in sizes.items() if size == max(sizes.values())]
-        if (
-            len(
-                best := best
-                if sizes
-                else [index for index in agreeing if labels.keys() & theirs[index].keys()]
-            )
-            != 1
-        ):
+        most = max(sizes.values(), default=None)
+        best = [index for index, size in sizes.items() if size == most] or [
+            index
+            for index, other in enumerate(theirs)
+            if labels.keys() & other and not contradiction(labels, other)
+        ]
+        if len(best) != 1:
             return None
         chosen.append(best[0])
     unused = len(own) == len(theirs) and len(set(chosen)) < len(own)
