@@ -5,12 +5,13 @@ import sys
 
 import torch
 
-from benchmarks import cluster, commands, parcellation, systems, tfa
+from benchmarks import cluster, commands, parcellation, rest, systems, tfa
 from benchmarks.harness import cells
 
 GROUPS = {
     "commands": commands.ROWS,
     "parcellation": parcellation.ROWS,
+    "rest": rest.ROWS,
     "systems": systems.ROWS,
     "tfa": tfa.ROWS,
     "cluster": cluster.ROWS,

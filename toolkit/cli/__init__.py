@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from voxelzoo import __version__
-from voxelzoo.cli import common, compare, demo, inspection, listing, parcellate, systems, tfa
+from voxelzoo.cli import apply, common, compare, demo, inspection, listing, parcellate, systems, tfa
 from voxelzoo.files.stages import timed
 
 _FAMILIES = (parcellate, systems, tfa)
@@ -27,6 +27,7 @@ def parser() -> argparse.ArgumentParser:
         family.add_to(commands)
     for command in commands.choices.values():
         common.make_runnable(command)
+    apply.add_to(commands)
     compare.add_to(commands, _FAMILIES)
     inspection.add_to(commands)
     listing.add_to(commands)
