@@ -58,7 +58,7 @@ def test_the_workers_read_the_files(client, maps, tmp_path, monkeypatch):
         nib.Nifti1Image(values.T.reshape(5, 5, 4, -1), np.eye(4)).to_filename(file)
     alone = vz.fit(Parcellation(3), vz.read_maps(files), restarts=1)
     monkeypatch.setattr(StoredSeries, "read", lambda self: pytest.fail("this process read a file"))
-    options = ["-k", "3", "--restarts", "1", "--out", str(tmp_path / "out")]
+    options = ["-k", "3", "--plain", "--restarts", "1", "--out", str(tmp_path / "out")]
     assert main(["parcellate", *files, *options, "--scheduler", client.scheduler.address]) == 0
     assert vz.load(tmp_path / "out" / "fit.nc").elbo == pytest.approx(alone.elbo, rel=1e-5)
 
@@ -94,6 +94,9 @@ def test_the_command_line_starts_its_own_cluster(maps, tmp_path):
     nib.Nifti1Image(maps.values[0].T.reshape(5, 5, 4, -1), np.eye(4)).to_filename(
         file := str(tmp_path / "a.nii")
     )
-    assert main(["parcellate", file, "-k", "3", "--workers", "1", "--out", str(tmp_path / "out")]) == 0
+    assert (
+        main(["parcellate", file, "-k", "3", "--plain", "--workers", "1", "--out", str(tmp_path / "out")])
+        == 0
+    )
     alone = vz.fit(Parcellation(3), vz.read_maps(file))
     assert vz.load(tmp_path / "out" / "fit.nc").elbo == pytest.approx(alone.elbo, rel=1e-5)

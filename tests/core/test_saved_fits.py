@@ -32,7 +32,8 @@ def test_a_saved_fit_opens_whole(family, version, tmp_path):
     then = xr.load_dataset(SAVED / f"{family}-{version}-posterior.nc", engine="h5netcdf")
     # The atlas of a Potts model is estimated from chains, whose random numbers depend on torch's version.
     for name in set(then) - {"atlas"}:
-        xr.testing.assert_allclose(fit.posterior[name], then[name], atol=1e-6)
+        newer = set(fit.posterior[name].coords) - set(then[name].coords)
+        xr.testing.assert_allclose(fit.posterior[name].drop_vars(newer), then[name], atol=1e-6)
     assert fit.elbo == then.attrs["elbo"]
 
     data, _ = vz.simulate(STUDIES[family][0], **STUDIES[family][1])
