@@ -85,6 +85,15 @@ def test_a_group_has_intervals_for_its_template_and_for_each_subject():
     assert "resampling subjects" in fit.figures()["Sources"].get_supxlabel()
 
 
+def test_a_value_that_the_prior_decides_keeps_its_posterior_spread():
+    """Nothing is measured between volumes, if every event falls on one."""
+    runs, _ = vz.simulate(FunctionalSystems(), subjects=1, locations=40, conditions=3, systems=2)
+    for run in runs.runs[0]:
+        run.events["onset"] = 2 * (run.events["onset"] / 2).round()
+    found = vz.resample(vz.fit(FunctionalSystems(), runs, restarts=1), runs, refits=3)
+    assert found["hrf_sd"].sel(seconds=[21, 23, 25]).min() > 0.09
+
+
 def test_a_coupled_model_refits_its_first_stage_too(maps, fit):
     coupled = vz.resample(vz.fit(Parcellation(3, Potts()), maps, restarts=1), maps)
     np.testing.assert_allclose(coupled["profile_sd"], vz.resample(fit, maps)["profile_sd"], atol=1e-3)

@@ -9,6 +9,8 @@ from scipy import special, stats
 
 LEVEL = 0.9
 
+Spread = xr.DataArray | float
+
 _ENOUGH_VALUES = 6
 """Fewer values than this can lie astray by chance."""
 
@@ -44,18 +46,23 @@ def lie_astray(estimate: xr.DataArray, refits: xr.DataArray) -> bool:
 
 
 def intervals(
-    estimate: xr.DataArray, refits: xr.DataArray, scale: Scale, unseen: xr.DataArray | float = 0.0
+    estimate: xr.DataArray, refits: xr.DataArray, scale: Scale, unseen: Spread, least: Spread
 ) -> dict[str, xr.DataArray]:
     """The `low` and `high` ends around an estimate by Student's t with n − 1 degrees of freedom, and `sd`.
 
-    `unseen` is the SD on `scale` of an error that all refits share, which they therefore cannot show.
+    Args:
+        estimate: From all of the data.
+        refits: The same along `refit`.
+        scale: That on which the intervals are symmetric.
+        unseen: The SD of an error that all refits share, and so cannot show.
+        least: The posterior's own SD. Where the prior decides a value, refits agree on it, however unsure.
     """
-    tail = (1 + LEVEL) / 2
+    tail, centre = (1 + LEVEL) / 2, scale.forward(estimate)
     seen = stats.t.ppf(tail, refits.sizes["refit"] - 1) * standard_error(scale.forward(refits))
-    centre, half = scale.forward(estimate), np.hypot(seen, special.ndtri(tail) * unseen)
-    spread = (scale.back(centre + unseen) - scale.back(centre - unseen)) / 2
+    shared, own = (special.ndtri(tail) * (scale.forward(estimate + sd) - centre) for sd in (unseen, least))
+    half = np.hypot(np.maximum(seen, own), shared)
     return {
         "low": scale.back(centre - half),
         "high": scale.back(centre + half),
-        "sd": np.hypot(standard_error(refits), spread),
+        "sd": np.hypot(np.maximum(standard_error(refits), least), unseen),
     }

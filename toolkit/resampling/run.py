@@ -126,10 +126,9 @@ def _intervals(
     """A variable that is the same in every refit was not learned, and gets no interval."""
     for name in own.names:
         if (values[name] != values[name].isel(refit=0)).any():
-            estimate = fit.posterior[name].reset_coords(drop=True)
-            ends = jackknife.intervals(
-                estimate, values[name], scheme.scale(fit, name), scheme.unseen(fit, name)
-            )
+            posterior = fit.posterior.reset_coords(drop=True)
+            spreads = scheme.unseen(fit, name), posterior.get(f"{name}_sd", 0.0)
+            ends = jackknife.intervals(posterior[name], values[name], scheme.scale(fit, name), *spreads)
             for end, result in ends.items():
                 yield f"{name}_{end}", result.assign_attrs(over=own.over, refits=len(own.samples))
 
