@@ -57,15 +57,15 @@ show({f"θ = {theta}": truth["label"][0] for theta, (_, truth) in studies.items(
 #
 # $$\frac{\partial \log p(y)}{\partial \theta} = \langle A \rangle_{p(u \mid y)} - \langle A \rangle_{p(u)}.$$
 #
-# The **positive phase** takes the first average by mean field. The **negative phase** takes the second from
-# Gibbs chains. CD-$k$ starts them at the posterior and runs $k$ sweeps without the data: if the prior
-# frays the parcels, $\theta$ must rise. Persistent chains carry on from pass to pass instead. Both end near
-# the planted value.
+# Gibbs chains that see the data give the first average, which is the **positive phase**. Chains without it
+# give the second, the **negative phase**. CD-$k$ starts those at the posterior and runs $k$ sweeps: if the
+# prior frays the parcels, $\theta$ must rise. Persistent chains carry on from pass to pass instead. Both
+# start at about 0.5, and end near the planted value.
 
 # %%
 for negative in ("cd", "persistent"):
-    fit = vz.fit(Parcellation(4, Potts(base=flat)), studies[0.6][0], negative=negative, restarts=1)
-    print(f"{negative}: planted θ = 0.6, learned θ = {fit.posterior['coupling'].item():.2f}")
+    fit = vz.fit(Parcellation(4, Potts(base=flat)), studies[1.0][0], negative=negative, restarts=1)
+    print(f"{negative}: planted θ = 1.0, learned θ = {fit.posterior['coupling'].item():.2f}")
 
 # %% [markdown]
 # ## What it buys
