@@ -4,7 +4,14 @@ from sklearn.metrics import adjusted_rand_score
 from support import Case, label_agreement
 
 import voxelzoo as vz
-from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
+from voxelzoo.models import (
+    EstimatedHRF,
+    FiniteDirichlet,
+    FixedDesign,
+    FunctionalSystems,
+    ObservedActivations,
+    PitmanYor,
+)
 
 
 def planting(signal, cocluster=False, **options):
@@ -48,4 +55,6 @@ CASES = [
     case("systems-maps", planting(FixedDesign(), runs=3)),
     case("systems-cocluster", planting(FixedDesign(), runs=3, **IN_BLOCKS), both_clusterings, cocluster=True),
     case("systems-observed", planting(ObservedActivations()), steps=60),
+    case("systems-pitman-yor", planting(ObservedActivations()), steps=60, prior=PitmanYor()),
+    case("systems-finite", planting(ObservedActivations()), steps=60, prior=FiniteDirichlet()),
 ]
