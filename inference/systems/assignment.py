@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from voxelzoo.inference.systems import hdp
+from voxelzoo.inference.systems.reduced import Setting
 from voxelzoo.models.records import Record
 
 CANDIDATES = 4
@@ -43,10 +44,11 @@ class Group(NamedTuple):
     weight: Tensor
     log_active: Tensor
     log_inactive: Tensor
+    setting: Setting = Setting()
 
     def first(self, n_systems: int) -> "Group":
         """Those of the systems in use."""
-        return Group(self.alpha, *(values[:n_systems] for values in self[1:]))
+        return Group(self.alpha, *(values[:n_systems] for values in self[1:4]), self.setting)
 
     def logit(self, like: Tensor) -> Tensor:
         """⟨log φ − log(1 − φ)⟩. (system, condition)"""

@@ -1,7 +1,7 @@
 """Proposals to merge, delete and split the categories of co-clustering.
 
 They are ranked by the evidence for a partition of the conditions, with φ and u integrated out and the
-expected counts of activations held fixed. Counts are (category, system, 2): active, then inactive.
+statistics held fixed. Counts are those of `SystemStatistics.by_condition`. (category, system, 2)
 """
 
 import math
@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from voxelzoo.inference.systems.group import SystemStatistics
 from voxelzoo.inference.systems.moves import Proposal, ranked_pairs
+from voxelzoo.inference.systems.statistics import SystemStatistics
 from voxelzoo.models import FunctionalSystems
-from voxelzoo.models.systems.urn import log_rising
 
 Partition = list[list[int]]
 """The conditions of each category."""
@@ -25,7 +24,7 @@ class CategoryMoves:
 
     def __init__(self, model: FunctionalSystems, total: SystemStatistics, category: Tensor) -> None:
         self.model, self.total = model, total
-        self.counts = torch.stack([total.active.T, total.inactive().T], -1)
+        self.counts = total.by_condition(model)
         labels = category.argmax(1)
         self.partition = [(labels == label).nonzero()[:, 0].tolist() for label in labels.unique()]
 
@@ -65,11 +64,11 @@ class CategoryMoves:
     def _best_split(self, conditions: list[int]) -> tuple[float, Partition]:
         """The best cut along the main axis of the conditions' profiles, and its gain."""
         counts = self.counts[conditions]
-        steadied = counts[..., 0].sqrt().atan2(counts[..., 1].sqrt()) * counts.sum(-1).sqrt()
+        steadied = self.total.standardised(counts)
         order = torch.linalg.svd(steadied - steadied.mean(0), full_matrices=False).U[:, 0].argsort()
         whole, first = counts.sum(0), counts[order].cumsum(0)[:-1]
         size = torch.arange(1, len(conditions)).to(counts)
-        gain = self._evidence(first, size) + self._evidence((whole - first).clamp(min=0), size.flip(0))
+        gain = self._evidence(first, size) + self._evidence(whole - first, size.flip(0))
         cut, ordered = int(gain.argmax()) + 1, [conditions[index] for index in order]
         return float(gain.max() - self._evidence(whole, size[-1] + 1)), [ordered[:cut], ordered[cut:]]
 
@@ -83,10 +82,8 @@ class CategoryMoves:
         return (together - alone - alone.unsqueeze(-1)).fill_diagonal_(-torch.inf)
 
     def _evidence(self, counts: Tensor, size: Tensor) -> Tensor:
-        """A category's Beta-Bernoulli evidence, with its factor χ Γ(size) of the Dirichlet process."""
-        prior = counts.new_tensor(self.model.profile_prior)
-        by_system = log_rising(prior, counts).sum(-1) - log_rising(prior.sum(), counts.sum(-1))
-        return by_system.sum(-1) + math.log(self.model.chi) + size.lgamma()
+        """A category's evidence, with its factor χ Γ(size) of the Dirichlet process."""
+        return self.total.evidence(self.model, counts).sum(-1) + math.log(self.model.chi) + size.lgamma()
 
     def _proposal(self, partition: Partition) -> Proposal:
         labels = self.counts.new_zeros(len(self.counts), dtype=torch.long)

@@ -1,37 +1,38 @@
-"""Collapsed variational Bayes: starts, passes that never lower the ELBO, and trials of moves."""
+"""The closed-form engine of functional systems: which models it takes, and how it starts."""
 
 import copy
-import math
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import cast
+from functools import cached_property, partial
+from typing import Self, cast
 
+import torch
 from torch import Tensor
 
-from voxelzoo.guides.systems import SystemFactors, SystemsGuide
-from voxelzoo.inference.closed_form import ClosedForm, LocalStep, State
+from voxelzoo.guides.systems import SystemsGuide
+from voxelzoo.inference.closed_form import LocalStep
 from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.subjects import Statistics, Subjects
-from voxelzoo.inference.systems import group, local, moves, start
-from voxelzoo.inference.systems.assignment import Group
-from voxelzoo.inference.systems.categories import CategoryMoves
-from voxelzoo.inference.systems.local import Reduced, Regrouping, SystemsLocal
-from voxelzoo.inference.systems.moves import Proposal
-from voxelzoo.inference.systems.reduced import reduce_series
-from voxelzoo.inference.systems.search import FLAT, ROUNDING, MoveSchedule, MoveTrial, SystemsState
+from voxelzoo.inference.randomness import isolated
+from voxelzoo.inference.subjects import Subjects
+from voxelzoo.inference.systems import group, local, start
+from voxelzoo.inference.systems.differences import design_effect, weighted
+from voxelzoo.inference.systems.local import Regrouping
+from voxelzoo.inference.systems.passes import SystemsPasses, categories_of, regrouping
+from voxelzoo.inference.systems.search import FLAT, SystemsState
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import require_choice, require_instance
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parts import declared
-from voxelzoo.models.systems.data import SubjectActivations, SubjectSeries, SystemsStudy
+from voxelzoo.models.systems.data import SystemsStudy
 from voxelzoo.models.systems.priors import DirichletProcess
-from voxelzoo.models.systems.responses import Binary
+from voxelzoo.models.systems.responses import Binary, Graded
 from voxelzoo.models.systems.signal import RegressionLayer
 
 _SEEDINGS = {"k-means": start.kmeans_labels, "restaurant": start.restaurant_labels}
 
+_PILOT_PASSES, _PILOT_LOCATIONS = 6, 1000
+"""The passes, and the locations of each subject, from which the weight of a location is estimated."""
 
-class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
+
+class SystemsEngine(SystemsPasses):
     """The closed-form engine of `FunctionalSystems`.
 
     Args:
@@ -52,6 +53,7 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         super().__init__(model, study)
         self.seeding, self.moves = seeding, moves
         n_values, n_locations = map(sum, zip(*self.subjects.gather(local.sizes), strict=True))
+        self._n_locations = n_locations
         self.defaults = Settings(restarts=2, max_iter=500, tol=float(f"{FLAT * n_locations / n_values:.0e}"))
 
     @classmethod
@@ -67,154 +69,101 @@ class SystemsEngine(ClosedForm[FunctionalSystems, SystemsGuide]):
         """It keeps the signal layer, of which the engine calls only the free methods."""
         simpler = super().stand_in(model)
         prior = DirichletProcess() if cls.obstacles(FunctionalSystems(prior=model.prior)) else model.prior
-        responses = Binary() if simpler.responses.overrides() else simpler.responses
+        responses = simpler.responses
+        if responses.overrides():
+            responses = Graded() if responses.signed else Binary()
         return simpler.replace(prior=prior, responses=responses, signal=model.signal)
 
-    @staticmethod
-    def reduce(
-        model: FunctionalSystems, study: SystemsStudy, subject: SubjectActivations | SubjectSeries
-    ) -> Reduced:
-        layer = cast(RegressionLayer, model.signal)
-        if isinstance(subject, SubjectSeries):
-            return reduce_series(layer, subject, study.dtype)
-        return layer.evidence(
-            subject.to(study.dtype).replace(values=cast(Tensor, subject.values).to(study.dtype))
-        )
-
-    share = staticmethod(group.expectations)
-    local_step = staticmethod(local.local_step)
-
-    @staticmethod
-    def measure(shared: Group, subject: Reduced, factors: SystemFactors) -> tuple[SystemsLocal, Statistics]:
-        own = local.from_factors(factors)
-        return own, local.measure(shared, subject, own)
-
-    @staticmethod
-    def factors(shared: Group, subject: Reduced, own: SystemsLocal) -> SystemFactors:
-        return local.to_factors(subject, own)
-
-    def group_elbo(self, model: FunctionalSystems, guide: SystemsGuide) -> float:
-        return float(group.group_elbo(model, guide))
-
-    def global_step(self, state: State) -> tuple[FunctionalSystems, SystemsGuide]:
-        model = group.update_prior(state.model, state.statistics.tables)
-        guide = group.update_group(model, state.statistics, _category(state.guide))
-        if guide.categories is not None:
-            category = group.update_categories(guide, state.statistics)
-            guide = group.update_group(model, state.statistics, category)
-        return model, guide
-
-    def sweep(
-        self, step: LocalStep, model: FunctionalSystems, guide: SystemsGuide, before: Sequence | None = None
-    ) -> SystemsState:
-        return SystemsState(**super().sweep(step, model, guide, before).contents(), schedule=MoveSchedule())
-
     def start(self, restart: int) -> SystemsState:
-        """Restarts alternate the paper's two orders of the first updates."""
-        amplitude_first, each = bool(restart % 2), max(2 * start.SAMPLE // len(self.subjects), 1)
-        samples = self.subjects.gather(partial(start.sample_evidence, amplitude_first, each))
-        samples.sort(key=lambda own: float(own.sum()))  # so that the subjects' order does not matter
-        evidence, labels = _SEEDINGS[self.seeding](self.model, samples)
-        total = start.tally(evidence, labels)
-        category = total.members.new_ones(evidence.shape[1]).diag() if self.model.cocluster else None
-        if self.moves:
-            rehearsal = self._rehearse(
-                group.update_group(self.model, total, category), evidence.T.contiguous()
-            )
-            total, category = rehearsal.statistics, _category(rehearsal.guide)
-        # The sample's evidence is rough, so its counts are held loosely.
-        guide = group.update_group(
-            self.model, total.replace(members=total.members / 4, active=total.active / 4), category
-        )
-        return self._with_moves_due(self.extend(self.model, guide, amplitude_first))
+        """Restarts alternate the paper's two orders of the first updates, and where offsets begin."""
+        model = self._with_offsets(weighted(self.model, self._weight), centred=restart % 2 == 0)
+        first = self._first_group(model, restart, self.moves)
+        return self._with_moves_due(self._first_sweep(*first, amplitude_first=bool(restart % 2)))
 
-    def extend(
+    def extend(self, model: FunctionalSystems, guide: SystemsGuide) -> SystemsState:
+        return self._first_sweep(self._with_offsets(model, centred=False), guide)
+
+    @cached_property
+    def _weight(self) -> float:
+        """That of a location. Unless it is given, it comes from a rough fit to a sample.
+
+        Most of that fit's systems must be shared, for subjects to be compared within them. The design effect
+        less 1 grows in step with the number of a subject's locations.
+        """
+        part = self.model.differences
+        if part is None or part.weight is not None or len(self.subjects) == 1:
+            return (part and part.weight) or 1.0
+        pilot = self._on_sample(_PILOT_LOCATIONS)
+        with isolated(0):
+            model = self._with_offsets(weighted(self.model, 1.0), centred=True)
+            state = pilot._first_sweep(*pilot._first_group(model, 0, rehearsed=False))
+            for _ in range(_PILOT_PASSES):
+                state = pilot._trial_pass(state)
+                while state.statistics.members[lone := state.lone()].sum() > pilot._n_locations / 4:
+                    state = pilot._dissolved(state, lone)
+            effect = design_effect(pilot._moments(state).sums)
+        return 1 / (1 + (effect - 1) * self._n_locations / pilot._n_locations)
+
+    def _on_sample(self, fewest: int) -> Self:
+        """The engine on evenly spaced locations: `fewest` of each subject's, or more if subjects are few."""
+        pilot, each = copy.copy(self), max(2 * start.SAMPLE // len(self.subjects), fewest)
+        pilot.subjects = Subjects(self.subjects.gather(partial(start.thinned, each)), lambda own: own)
+        pilot._n_locations = sum(size for _, size in pilot.subjects.gather(local.sizes))
+        return pilot
+
+    def _with_offsets(self, model: FunctionalSystems, centred: bool) -> FunctionalSystems:
+        """With offsets for these subjects: 0, or those that give all of them the same mean profile."""
+        part, layer = model.differences, cast(RegressionLayer, model.signal)
+        if part is None or not (part.offset_sd and layer.regresses):
+            return model
+        offset = torch.zeros(len(self.subjects), cast(SystemsStudy, self.study).n_conditions).double()
+        if centred:
+            samples = self.subjects.gather(partial(start.sample_profiles, 1000, model.responses.signed))
+            offset = torch.stack([own.mean(0) for own in samples]).double()
+        return model.replace(differences=part.replace(offset=offset - offset.mean(0), balanced=True))
+
+    def _first_group(
+        self, model: FunctionalSystems, restart: int, rehearsed: bool
+    ) -> tuple[FunctionalSystems, SystemsGuide]:
+        """Systems for a sample of locations. A rehearsal holds the signal layer.
+
+        It pools the subjects, unless it is to see which systems rest on one.
+        """
+        each, offsets = max(2 * start.SAMPLE // len(self.subjects), 1), group.setting_of(model).offsets
+        own_offsets = [None] * len(self.subjects) if offsets is None else list(offsets)
+        samples = self.subjects.gather(partial(start.sample_evidence, bool(restart % 2), each), own_offsets)
+        samples.sort(key=lambda own: float(own.sum()))  # so that the subjects' order does not matter
+        evidence, labels = _SEEDINGS[self.seeding](model, samples)
+        total = start.tally(evidence, labels)
+        category = start.first_categories(model, total)
+        if rehearsed:
+            pilot = copy.copy(self)
+            pilot.subjects = Subjects(
+                [own.T for own in (samples if model.weight < 1 else [evidence])], Tensor.contiguous
+            )
+            rehearsal = pilot._rehearse(model, group.update_group(model, total, category), self._n_locations)
+            total, category = rehearsal.statistics, categories_of(rehearsal.guide)
+        # The sample's evidence is rough, so its counts are held loosely.
+        total = total.replace(members=total.members / 4, active=total.active / 4)
+        return model, group.update_group(model, total, category)
+
+    def _first_step(self, change: Regrouping, amplitude_first: bool) -> LocalStep:
+        return partial(start.first_step, amplitude_first, change)
+
+    def _first_sweep(
         self, model: FunctionalSystems, guide: SystemsGuide, amplitude_first: bool = True
     ) -> SystemsState:
-        weight = group.expectations(model, guide).weight[: group.systems_in_use(model, guide)]
-        change = _regrouping(model, (weight / weight.sum()).unsqueeze(-1))
-        return self.sweep(partial(start.first_step, amplitude_first, change), model, guide)
+        weight = group.concentrations(model, guide)[1][: group.systems_in_use(model, guide)]
+        change = regrouping(model, (weight / weight.sum()).unsqueeze(-1))
+        return self.sweep(self._first_step(change, amplitude_first), model, guide, range(len(self.subjects)))
 
-    def adopt(self, model: FunctionalSystems, guide: SystemsGuide) -> SystemsState:
-        return self._with_moves_due(super().adopt(model, guide))
-
-    def step(self, state: State) -> SystemsState:
-        assert isinstance(state, SystemsState)
-        after, schedule = self._ascend(state), state.schedule
-        after = after.replace(schedule=schedule.replace(wait=schedule.wait - 1))
-        due = schedule.wait <= 1 or after.elbo - state.elbo < state.flat()
-        return self._move(after) if due and after.untried() else after
-
-    def held_step(self, state: State) -> State:
-        return self._ascend(state, held=True)
-
-    def converged(self, state: State, elbos: Sequence[float], tol: float) -> bool:
-        assert isinstance(state, SystemsState)
-        return super().converged(state, elbos, tol) and not state.untried()
-
-    def _rehearse(self, guide: SystemsGuide, evidence: Tensor) -> SystemsState:
-        """Find the number of systems where that is cheap: on a sample, with the signal layer held."""
-        pilot = copy.copy(self)
-        pilot.subjects = Subjects([evidence], Tensor.detach)
-        state = pilot._with_moves_due(pilot.extend(self.model, guide))
+    def _rehearse(self, model: FunctionalSystems, guide: SystemsGuide, n_locations: int) -> SystemsState:
+        """Find the number of systems where that is cheap: on a sample that stands for `n_locations`."""
+        n_sampled = sum(size for _, size in self.subjects.gather(local.sizes))
+        model = weighted(model, min(model.weight * n_locations / n_sampled, 1.0))
+        state = self._with_moves_due(self._first_sweep(model, guide))
         for _ in range(60):
-            before, state = state, pilot.step(state)
+            before, state = state, self.step(state)
             if state.elbo - before.elbo < 2 * state.flat() and not state.untried():
                 break
         return state
-
-    def _with_moves_due(self, state: State) -> SystemsState:
-        assert isinstance(state, SystemsState)
-        return state.replace(schedule=MoveSchedule(tried=-math.inf)) if self.moves else state
-
-    def _ascend(self, state: State, held: bool = False) -> SystemsState:
-        """One pass. Moving all of q(z) at once is no exact step, so it is shortened if it does harm."""
-        assert isinstance(state, SystemsState)
-        model, guide = (state.model, state.guide) if held else self.global_step(state)
-        for pace in (1, 0.5, 0):
-            after = self.sweep(partial(local.local_step, pace=pace), model, guide, state.locals)
-            if not after.elbo < state.elbo:
-                return after
-            if state.elbo - after.elbo < ROUNDING * state.statistics.size:
-                break
-        return state
-
-    def _move(self, state: SystemsState) -> SystemsState:
-        """The first proposal that overtakes as many plain passes, or else the last of those passes."""
-        trial, schedule = MoveTrial(state, self._ascend), state.schedule
-        for kind, proposal in self._proposals(state):
-            if winner := trial.run(self._proposed(state, proposal)):
-                return winner.replace(schedule=MoveSchedule(tried=-math.inf, favourite=kind))
-        tidied = (trial.run(self._proposed(state, proposal)) for proposal in moves.tidying(state.statistics))
-        after, failures = next(tidied, None) or trial.plain, schedule.failures + 1
-        return after.replace(schedule=MoveSchedule(after.elbo, 8 * 2**failures, failures, schedule.favourite))
-
-    def _proposed(self, state: SystemsState, proposal: Proposal) -> SystemsState:
-        category = _category(state.guide) if proposal.category is None else proposal.category
-        guide = group.update_group(state.model, proposal.total, category)
-        change = None if proposal.origin is None else _regrouping(state.model, proposal.origin)
-        return self.sweep(partial(local.local_step, change=change), state.model, guide, state.locals)
-
-    def _proposals(self, state: SystemsState) -> Iterator[tuple[int, Proposal]]:
-        total, moments = state.statistics, self.subjects.sweep(moves.moments, state.locals)[1]
-        kinds = [
-            moves.merges(total, moments.overlap),
-            moves.deletions(total, moments.overlap),
-            moves.splits(total, moments.scatter, state.model.max_systems),
-        ]
-        if (category := _category(state.guide)) is not None:
-            categories = CategoryMoves(state.model, total, category)
-            kinds += [categories.merges(), categories.deletions(), categories.splits()]
-        for turn in range(len(kinds)):
-            kind = (state.schedule.favourite + turn) % len(kinds)
-            yield from ((kind, proposal) for proposal in kinds[kind])
-
-
-def _regrouping(model: FunctionalSystems, origin: Tensor) -> Regrouping:
-    """Observed activations leave nothing for a structured guide to do."""
-    assert model.signal is not None
-    return Regrouping(origin, model.guide == "structured" and not model.signal.observes_activations)
-
-
-def _category(guide: SystemsGuide) -> Tensor | None:
-    return None if guide.categories is None else guide.categories.membership

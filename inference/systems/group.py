@@ -6,80 +6,56 @@ import torch
 from pyro.distributions import Beta
 from torch import Tensor
 from torch.distributions import kl_divergence
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from voxelzoo.guides.systems import CategoryFactors, SystemsGuide
-from voxelzoo.inference.subjects import Statistics
-from voxelzoo.inference.systems import hdp
+from voxelzoo.inference.systems import hdp, hrf
 from voxelzoo.inference.systems.assignment import Group
-from voxelzoo.models import FunctionalSystems
+from voxelzoo.inference.systems.differences import update_offsets
+from voxelzoo.inference.systems.reduced import Setting
+from voxelzoo.inference.systems.statistics import SystemStatistics
+from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.parts import total_log_prior
 from voxelzoo.models.systems.priors import DirichletProcess, StickBreaking
 
 
-class SystemStatistics(Statistics):
-    """Expected counts for each system in use.
-
-    Attributes:
-        tables: (system,)
-        members: Its locations. (system,)
-        active: Those of them that a condition activates. (system, condition)
-    """
-
-    tables: Tensor
-    members: Tensor
-    active: Tensor
-
-    def inactive(self) -> Tensor:
-        """The locations that a condition does not activate. (system, condition)"""
-        return (self.members.unsqueeze(-1) - self.active).clamp(min=0)
-
-    def regrouped(self, origin: Tensor) -> "SystemStatistics":
-        """Those of new systems, which take the shares `origin` (new system, old system) of the old."""
-        return self.replace(
-            tables=origin @ self.tables, members=origin @ self.members, active=origin @ self.active
-        )
-
-
 def expectations(model: FunctionalSystems, guide: SystemsGuide) -> Group:
     """What the subjects need to know of the group."""
-    weight = (model.alpha * hdp.log_weights(guide.sticks.distribution()).exp()).clamp(min=1e-100)
-    return Group(model.alpha, weight, *map(guide.by_condition, hdp.expected_logs(guide.profile())))
+    logs = map(guide.by_condition, hdp.expected_logs(guide.profile()))
+    return Group(*concentrations(model, guide), *logs, setting_of(model))
+
+
+def concentrations(model: FunctionalSystems, guide: SystemsGuide) -> tuple[float, Tensor]:
+    """α in locations, and w = exp⟨log απ⟩ (Lashkari et al., 2012, A.15)."""
+    alpha = model.alpha / model.weight
+    return alpha, (alpha * hdp.log_weights(guide.sticks.distribution()).exp()).clamp(min=1e-100)
+
+
+def setting_of(model: FunctionalSystems) -> Setting:
+    """What the model has learned that changes a subject's regression."""
+    layer, offsets = cast(EstimatedHRF, model.signal), model.differences and model.differences.offsets()
+    return Setting(model.weight, offsets, layer.prior(layer.lags()) if layer.learns_hrf_prior else None)
 
 
 def update_group(model: FunctionalSystems, total: SystemStatistics, category: Tensor | None) -> SystemsGuide:
-    """q(v), q(u) and q(φ) = Beta(ω1 + active, ω2 + inactive), given q(c) as `category`.
-
-    Lashkari et al. (2012), Table A.1; with categories, the supplement's 48 and 49.
-    """
-    unused, counts, categories = (
-        model.max_systems - len(total.members),
-        [total.active, total.inactive()],
-        None,
-    )
+    """q(v), q(u) and the profiles' factors, given q(c) as `category`."""
+    tables = pad(total.tables, (0, model.max_systems - len(total.tables)))
+    guide = total.profiles(model, hdp.update_sticks(tables, stick_prior(model, tables)), category)
     if category is not None:
-        counts = [count @ category for count in counts]
         sticks = hdp.update_sticks(category.sum(0), _category_prior(model, category))
-        categories = CategoryFactors(sticks).replace(membership=category)
-    active, inactive = (
-        prior + pad(count, (0, 0, 0, unused))
-        for prior, count in zip(model.profile_prior, counts, strict=True)
-    )
-    sticks = hdp.update_sticks(pad(total.tables, (0, unused)), stick_prior(model, total.tables))
-    return SystemsGuide(sticks=sticks, categories=categories).replace(
-        profile_active=active, profile_inactive=inactive
-    )
+        guide = guide.replace(categories=CategoryFactors(sticks).replace(membership=category))
+    return guide.replace(weight=model.weight)
 
 
-def update_categories(guide: SystemsGuide, total: SystemStatistics) -> Tensor:
-    """log q(c_s = l) ∝ ⟨log sticks(u)_l⟩ + Σ_k active_ks ⟨log φ_kl⟩ + inactive_ks ⟨log(1 − φ_kl)⟩
-
-    The supplement to Lashkari et al. (2012), 50.
-    """
-    assert guide.categories is not None
-    log_active, log_inactive = (log[: len(total.members)] for log in hdp.expected_logs(guide.profile()))
-    evidence = log_active.T @ total.active + log_inactive.T @ total.inactive()
-    return hdp.normalised(evidence + hdp.log_weights(guide.categories.sticks.distribution()).unsqueeze(-1)).T
+def update_model(model: FunctionalSystems, total: SystemStatistics) -> FunctionalSystems:
+    """The parameters of the priors over systems and HRFs, and the offsets."""
+    tables = pad(total.tables, (0, model.max_systems - len(total.tables)))
+    prior = hdp.fitted_prior(cast(StickBreaking, model.prior), tables, tables.new_tensor(model.gamma))
+    if total.hrf_scatters:
+        model = model.replace(signal=hrf.update_prior(cast(EstimatedHRF, model.signal), total.hrf_scatters))
+    if model.differences is not None and total.offset_terms:
+        model = model.replace(differences=update_offsets(model.differences, total.offset_terms))
+    return model.replace(prior=prior)
 
 
 def group_elbo(model: FunctionalSystems, guide: SystemsGuide) -> Tensor:
@@ -100,20 +76,21 @@ def group_elbo(model: FunctionalSystems, guide: SystemsGuide) -> Tensor:
 
 
 def systems_in_use(model: FunctionalSystems, guide: SystemsGuide) -> int:
-    """How many systems there are up to the last that has any location."""
-    counts = (guide.profile_active + guide.profile_inactive - sum(model.profile_prior)).mean(1)
-    return max(torch.nonzero(counts > 1e-3).flatten().tolist(), default=0) + 1
+    """How many systems there are up to the last whose profile has learned from any location."""
+    prior = model.responses.profile_prior(guide.sticks.taken.new_tensor(model.profile_prior))
+    learned = kl_divergence(guide.profile(), prior).sum(1)
+    return max(torch.nonzero(learned > 1e-6).flatten().tolist(), default=0) + 1
+
+
+def largest_first(labels: Tensor) -> Tensor:
+    """The indicators of the labels that occur. (system, location)"""
+    member = one_hot(labels).double().T
+    return member[member.sum(1).argsort(descending=True, stable=True)[: len(labels.unique())]]
 
 
 def stick_prior(model: FunctionalSystems, like: Tensor) -> Beta:
     """p(v), in the dtype of `like`."""
     return cast(StickBreaking, model.prior).stick_prior(model.max_systems, like.new_tensor(model.gamma))
-
-
-def update_prior(model: FunctionalSystems, tables: Tensor) -> FunctionalSystems:
-    """The model with the parameters of its prior over systems fitted to the table counts."""
-    tables, gamma = pad(tables, (0, model.max_systems - len(tables))), tables.new_tensor(model.gamma)
-    return model.replace(prior=hdp.fitted_prior(cast(StickBreaking, model.prior), tables, gamma))
 
 
 def _category_prior(model: FunctionalSystems, category: Tensor) -> Beta:

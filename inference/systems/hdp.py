@@ -14,13 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from voxelzoo.guides.systems import StickFactors
-from voxelzoo.inference.gradient import ByPath, gradient_of, resilient_step
+from voxelzoo.inference.systems.ascent import climbed
 from voxelzoo.models.parts import total_log_prior
 from voxelzoo.models.systems.priors import StickBreaking
 from voxelzoo.models.systems.urn import log_rising
-
-_STEPS = 10
-"""Gradient steps on a prior's parameters in each pass."""
 
 
 class Counts(NamedTuple):
@@ -110,11 +107,7 @@ def fitted_prior(prior: StickBreaking, tables: Tensor, gamma: Tensor) -> StickBr
         after = update_sticks(tables, before).distribution()
         return (_log_beta(after) - _log_beta(before)).sum() + total_log_prior(own)
 
-    moved, moves = prior, ByPath()
-    for _ in range(_STEPS if any(prior.slots()) else 0):
-        moved, moves = resilient_step(moved, gradient_of(moved, [evidence]), moves)
-        prior = moved if evidence(moved) > evidence(prior) else prior
-    return prior
+    return climbed(prior, evidence)
 
 
 def _log_beta(beta: Beta) -> Tensor:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from voxelzoo.guides.systems import MeanFieldFactors, SignalFactors, StructuredFactors, SystemFactors
-from voxelzoo.inference.systems import hdp, signal
+from voxelzoo.guides.systems_subjects import BinaryFactors, MeanFieldFactors, SignalFactors, StructuredFactors
+from voxelzoo.inference.systems import hdp, hrf, signal
 from voxelzoo.inference.systems.assignment import (
     Assignment,
     Field,
@@ -18,8 +18,8 @@ from voxelzoo.inference.systems.assignment import (
     update_mean_field,
     update_structured,
 )
-from voxelzoo.inference.systems.group import SystemStatistics
-from voxelzoo.inference.systems.reduced import ReducedSeries
+from voxelzoo.inference.systems.reduced import ReducedSeries, Setting
+from voxelzoo.inference.systems.statistics import SystemStatistics
 from voxelzoo.models.records import Record
 from voxelzoo.models.systems.signal import CERTAIN
 
@@ -28,10 +28,11 @@ Reduced = ReducedSeries | Tensor
 
 
 class SystemsLocal(Record):
-    """One subject's factors, laid out for speed."""
+    """The factors of the subject with this `index`, laid out for speed."""
 
     signal: SignalFactors | None
     assignment: Assignment
+    index: int = 0
 
 
 class Regrouping(NamedTuple):
@@ -55,9 +56,9 @@ def local_step(
     shared: Group, subject: Reduced, local: SystemsLocal, pace: float = 1, change: Regrouping | None = None
 ) -> tuple[SystemsLocal, SystemStatistics]:
     """Update h, then x and z, then a, e and λ. q(z) moves the fraction `pace` of the way."""
-    q, assignment = local.signal, local.assignment
+    q, assignment, subject = local.signal, local.assignment, applied(shared, subject, local.index)
     if isinstance(subject, ReducedSeries) and subject.hrf_prior is not None and q is not None:
-        q = signal.update_scale(subject, signal.update_hrf(subject, q, assignment))
+        q = hrf.update_scale(subject, hrf.update_hrf(subject, q, assignment))
     field, regression = field_of(subject, q)
     if change is not None:
         assignment = change.assign(shared, field, assignment)
@@ -67,16 +68,37 @@ def local_step(
     response = _response(regression, assignment, terms)
     if isinstance(subject, ReducedSeries) and q is not None and response is not None:
         q = signal.update_noise(subject, signal.update_amplitude(subject, q, response), response)
-    local = SystemsLocal(q, assignment)
-    return local, _statistics(group, subject, local, terms, response)
+    local = SystemsLocal(q, assignment, local.index)
+    return local, _statistics(group, subject, local, terms, regression, response)
 
 
 def measure(group: Group, subject: Reduced, local: SystemsLocal) -> SystemStatistics:
     """The statistics of any factors."""
+    subject = applied(group, subject, local.index)
     field, regression = field_of(subject, local.signal)
     terms = spread(field, local.assignment.activation)
     response = _response(regression, local.assignment, terms)
-    return _statistics(group.first(len(local.assignment.membership)), subject, local, terms, response)
+    return _statistics(
+        group.first(len(local.assignment.membership)), subject, local, terms, regression, response
+    )
+
+
+def applied(group: Group, subject: Reduced, index: int) -> Reduced:
+    """The subject under the group's `Setting`."""
+    return subject if isinstance(subject, Tensor) else group.setting.applied(subject, index)
+
+
+def signal_terms(
+    setting: Setting, series: ReducedSeries, q: SignalFactors, regression: signal.Regression, mean: Tensor
+) -> dict[str, list]:
+    """The statistics for whatever the model learns of the signal layer, given ⟨x⟩."""
+    terms: dict[str, list] = {}
+    if setting.offsets is not None:
+        terms["offset_terms"] = [signal.offset_terms(series, q, regression, mean)]
+    if setting.hrf_prior is not None and q.hrf is not None:
+        gap = q.hrf.mean - setting.hrf_prior.mean
+        terms["hrf_scatters"] = [torch.outer(gap, gap) + q.hrf.distribution().covariance_matrix]
+    return terms
 
 
 def field_of(subject: Reduced, q: SignalFactors | None) -> tuple[Field, signal.Regression | None]:
@@ -98,7 +120,7 @@ def sizes(subject: Reduced) -> tuple[int, int]:
     return int(subject.n_times.sum()) * n_locations, n_locations
 
 
-def to_factors(subject: Reduced, local: SystemsLocal) -> SystemFactors:
+def to_factors(subject: Reduced, local: SystemsLocal) -> BinaryFactors:
     """The guide's factors that a local state stands for."""
     own, latent = local.assignment, isinstance(subject, Tensor) and bool(subject.abs().max() < CERTAIN)
     if own.candidate is None:
@@ -109,7 +131,7 @@ def to_factors(subject: Reduced, local: SystemsLocal) -> SystemFactors:
     )
 
 
-def from_factors(factors: SystemFactors) -> SystemsLocal:
+def from_factors(factors: BinaryFactors) -> SystemsLocal:
     """The local state of a guide's factors."""
     membership, activation = (marginal.T.contiguous() for marginal in factors.marginals())
     if not isinstance(factors, StructuredFactors):
@@ -125,11 +147,16 @@ def _response(
 ) -> signal.Response | None:
     if regression is None:
         return None
-    return signal.response(regression, assignment.mean, (terms.crosstalk * assignment.share()).sum(1))
+    return signal.binary_response(regression, assignment.mean, (terms.crosstalk * assignment.share()).sum(1))
 
 
 def _statistics(
-    group: Group, subject: Reduced, local: SystemsLocal, terms: Spread, response: signal.Response | None
+    group: Group,
+    subject: Reduced,
+    local: SystemsLocal,
+    terms: Spread,
+    regression: signal.Regression | None,
+    response: signal.Response | None,
 ) -> SystemStatistics:
     own = local.assignment
     (size, n_locations), counts = sizes(subject), hdp.counts(own.membership)
@@ -142,9 +169,12 @@ def _statistics(
         + hdp.entropy(own.membership)
         + (own.share() * terms.entropy).sum(dtype=torch.float64)
     )
+    scale, extra = group.setting.weight, {}
     if isinstance(subject, Tensor):
-        elbo = elbo + (own.mean * subject - subject.relu()).sum(dtype=torch.float64)
+        elbo = scale * (elbo + (own.mean * subject - subject.relu()).sum(dtype=torch.float64))
     else:
-        assert local.signal is not None and response is not None
-        elbo = elbo + signal.signal_elbo(subject, local.signal, response)
-    return SystemStatistics(elbo.item(), size, hdp.tables(counts, group.weight), members, active)
+        assert local.signal is not None and regression is not None and response is not None
+        elbo = scale * elbo + signal.signal_elbo(subject, local.signal, response)
+        extra = signal_terms(group.setting, subject, local.signal, regression, own.mean)
+    sums = (scale * own for own in (hdp.tables(counts, group.weight), members, active))
+    return SystemStatistics(elbo.item(), round(scale * size), *sums, by_subject=[members], **extra)

@@ -3,15 +3,18 @@
 Each kind first offers all of its promising changes at once, and then its best few alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from voxelzoo.inference.subjects import Statistics
-from voxelzoo.inference.systems.group import SystemStatistics
+from voxelzoo.inference.systems.assignment import Group
+from voxelzoo.inference.systems.differences import Sums
 from voxelzoo.inference.systems.local import Reduced, SystemsLocal
+from voxelzoo.inference.systems.statistics import SystemStatistics
+from voxelzoo.models import FunctionalSystems
 
 _ALONE = 2
 """How many changes of a kind are tried alone."""
@@ -41,24 +44,31 @@ class SystemMoments(Statistics):
 
     Attributes:
         overlap: Σ q(z = k) q(z = k'). (system, system)
-        scatter: Σ q(z = k) ⟨x | k⟩⟨x | k⟩ᵀ. (system, condition, condition)
+        scatter: Σ q(z = k) s sᵀ, where a location's score s is ⟨x | k⟩ if responses are binary.
+            (system, condition, condition)
+        sums: Those of the scores, for each subject.
     """
 
     overlap: Tensor
     scatter: Tensor
+    sums: list[Sums]
 
 
-def moments(subject: Reduced, local: SystemsLocal) -> tuple[None, SystemMoments]:
+def moments(group: Group, subject: Reduced, local: SystemsLocal) -> tuple[None, SystemMoments]:
     """One subject's share of the moments."""
-    own, scatter = local.assignment, []
+    own = local.assignment
     patterns = own.activation.flatten(1).T.contiguous()
-    for weight in own.joint():
-        likely = (weight > 1e-3).nonzero()[:, 0]
-        rows = patterns[likely] * weight[likely].sqrt().unsqueeze(-1)
-        scatter.append(rows.T @ rows)
-    return None, SystemMoments(
-        0.0, 0, (own.membership @ own.membership.T).double(), torch.stack(scatter).double()
-    )
+    chosen = ((share, (share > 1e-3).nonzero()[:, 0]) for share in own.joint())
+    scores = ((share[likely], patterns[likely]) for share, likely in chosen)
+    return None, moments_of(own.membership, scores, group.setting.weight)
+
+
+def moments_of(membership: Tensor, scores: Iterable[tuple[Tensor, Tensor]], weight: float) -> SystemMoments:
+    """From each system's likely locations: their q(z = k), and their scores (location, condition)."""
+    sums = ((share.sum()[None], share @ rows, (rows.T * share) @ rows) for share, rows in scores)
+    count, first, scatter = (torch.stack(own).double() for own in zip(*sums, strict=True))
+    overlap, own = (membership @ membership.T).double(), Sums(count, first, scatter.diagonal(0, 1, 2).clone())
+    return SystemMoments(0.0, 0, weight * overlap, weight * scatter, [own])
 
 
 def merges(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
@@ -84,9 +94,14 @@ def deletions(total: SystemStatistics, overlap: Tensor) -> Iterator[Proposal]:
     smallest = [k for k in total.members.argsort().tolist()[:-1] if doubtful[k]]
     tiny = [k for k in smallest if total.members[k] < total.members.mean() / 10]
     for chosen in _batches(tiny, smallest[:1]):
-        origin = _identity(total)
-        origin[chosen] = 0
-        yield _tidied(total, origin)
+        yield without(total, chosen)
+
+
+def without(total: SystemStatistics, systems: list[int]) -> Proposal:
+    """Hand the locations of some systems to the others."""
+    origin = _identity(total)
+    origin[systems] = 0
+    return _tidied(total, origin)
 
 
 def tidying(total: SystemStatistics) -> Iterator[Proposal]:
@@ -96,28 +111,18 @@ def tidying(total: SystemStatistics) -> Iterator[Proposal]:
         yield _tidied(total, _identity(total))
 
 
-def splits(total: SystemStatistics, scatter: Tensor, max_systems: int) -> Iterator[Proposal]:
-    """Part a system along the main axis of its activations, which the model takes to be uncorrelated."""
-    n, n_conditions = total.members.clamp(min=1), total.active.shape[1]
-    mean = total.active / n.unsqueeze(-1)
-    covariance = scatter / n[:, None, None] - mean.unsqueeze(-1) * mean.unsqueeze(-2)
-    sd = covariance.diagonal(0, 1, 2).clamp(min=1e-4).sqrt()
-    values, axes = torch.linalg.eigh(covariance / (sd.unsqueeze(-1) * sd.unsqueeze(-2)))
-    excess = (values[:, -1] - (1 + (n_conditions / n).sqrt()) ** 2).clamp(min=0)
+def splits(model: FunctionalSystems, total: SystemStatistics, scatter: Tensor) -> Iterator[Proposal]:
+    """Part a system along the axis on which its locations vary more than the model expects."""
+    n, (excess, offset) = total.members.clamp(min=1), total.main_axes(model, scatter)
     # The gain of a Gaussian with that much more variance, over the cost of one more profile.
-    promise = n * (excess - excess.log1p()) / (n_conditions * n.log1p())
-    # Noisy data shrinks the posterior means of x towards the profile, by the share of its variance they have.
-    shrinkage = (sd**2 / (mean * (1 - mean)).clamp(min=1e-4)).clamp(0.2, 1)
-    room = torch.minimum(mean, 1 - mean).clamp(min=0)
-    offset = (sd * axes[..., -1] * excess.sqrt().unsqueeze(-1) / shrinkage).clamp(-room, room)
-
-    spare = max_systems - int((total.members >= _EMPTY).sum())
+    promise = n * (excess - excess.log1p()) / (total.active.shape[1] * n.log1p())
+    spare = model.max_systems - int((total.members >= _EMPTY).sum())
     ranked = [k for k in promise.argsort(descending=True).tolist() if promise[k] > 0.05] if spare else []
     for chosen in _batches([k for k in ranked if promise[k] > 1][:spare], ranked):
         origin = _identity(total)
         origin[chosen] /= 2
         origin, shift = torch.cat([origin, origin[chosen]]), torch.zeros_like(offset)
-        shift[chosen] = (offset * n.unsqueeze(-1) / 2)[chosen]
+        shift[chosen] = offset[chosen]
         yield _tidied(total, origin, torch.cat([shift, -shift[chosen]]))
 
 

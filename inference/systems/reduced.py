@@ -40,6 +40,8 @@ class ReducedSeries(NamedTuple):
         n_times: (session, 1)
         prior: With an axis of length 1 for the locations.
         hrf_prior: None for a fixed design.
+        weight: That of each location in the ELBO.
+        offset: δ, which is added to every location's activations. (condition,)
     """
 
     sessions: list[SessionProducts]
@@ -51,6 +53,8 @@ class ReducedSeries(NamedTuple):
     prior: SignalPrior
     rough_hrf: Tensor
     hrf_prior: MultivariateNormal | None
+    weight: float = 1.0
+    offset: Tensor | None = None
 
     def thinned(self, at_most: int) -> "ReducedSeries":
         """Those of evenly spaced locations."""
@@ -59,6 +63,26 @@ class ReducedSeries(NamedTuple):
             sessions=[own._replace(design_data=own.design_data[..., some]) for own in self.sessions],
             nuisance_data=self.nuisance_data[:, some],
             unexplained=self.unexplained[:, some],
+        )
+
+
+class Setting(NamedTuple):
+    """What the model has learned that changes a subject's regression.
+
+    Attributes:
+        offsets: (subject, condition)
+        hrf_prior: If it is learned.
+    """
+
+    weight: float = 1.0
+    offsets: Tensor | None = None
+    hrf_prior: MultivariateNormal | None = None
+
+    def applied(self, series: ReducedSeries, index: int) -> ReducedSeries:
+        """The series of the subject with this index, as it stands now."""
+        offset = None if self.offsets is None else self.offsets[index].double()
+        return series._replace(
+            weight=self.weight, offset=offset, hrf_prior=self.hrf_prior or series.hrf_prior
         )
 
 

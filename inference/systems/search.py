@@ -3,8 +3,11 @@
 import math
 from collections.abc import Callable
 
+import torch
+
 from voxelzoo.guides.systems import SystemsGuide
 from voxelzoo.inference.closed_form import State
+from voxelzoo.inference.systems.differences import rests_on_one
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.records import Record
 
@@ -26,12 +29,14 @@ class MoveSchedule(Record):
         wait: Passes to go, unless the ELBO flattens first.
         failures: How many rounds in a row have failed.
         favourite: The kind of move that last succeeded, which goes first.
+        dissolved: Whether a system was dissolved for resting on one subject. None is split after that.
     """
 
     tried: float = math.inf
     wait: int = 2
     failures: int = 0
     favourite: int = 0
+    dissolved: bool = False
 
 
 class SystemsState(State[FunctionalSystems, SystemsGuide]):
@@ -42,6 +47,16 @@ class SystemsState(State[FunctionalSystems, SystemsGuide]):
     def flat(self) -> float:
         """The gain below which a pass counts as flat."""
         return FLAT * float(self.statistics.members.sum())
+
+    def lone(self) -> list[int]:
+        """The systems that rest on one subject, from the smallest up."""
+        count = torch.stack(self.statistics.by_subject)
+        lone = rests_on_one(count) & (count.sum(0) >= 1)
+        return [k for k in count.sum(0).argsort(stable=True).tolist() if lone[k]]
+
+    def unsupported(self) -> list[int]:
+        """The `lone` systems, if a weight below 1 says that subjects have quirks."""
+        return self.lone() if self.model.weight < 1 else []
 
     def untried(self) -> bool:
         """Whether the fit has come far enough since the last failed round for moves to have a new chance."""

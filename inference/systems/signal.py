@@ -1,16 +1,15 @@
-"""Coordinate updates of the signal layer: amplitudes a, nuisance e, noise precisions λ and the HRF h."""
+"""Coordinate updates of the signal layer: amplitudes a, nuisance e and noise precisions λ."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from pyro.distributions import Gamma, Normal
 from torch import Tensor
 from torch.distributions import kl_divergence
 
-from voxelzoo.guides.systems import HRFFactors, SignalFactors
-from voxelzoo.inference.systems.assignment import Assignment, Field
+from voxelzoo.guides.systems_subjects import HRFFactors, SignalFactors
+from voxelzoo.inference.systems.assignment import Field
 from voxelzoo.inference.systems.reduced import ReducedSeries
 from voxelzoo.models.distributions import PositiveNormal
 
@@ -22,15 +21,17 @@ class Regression(NamedTuple):
         gram: G = tr(⟨h hᵀ⟩ Ξ_sᵀ Ξ_s'). (session, condition, condition)
         projection: ⟨h⟩ᵀ Ξ_sᵀ (y − FFᵀy), in the study's dtype. (session, condition, location)
         leak: ⟨h⟩ᵀ Ξ_sᵀ F. (condition, regressor)
+        offset: The subject's δ, if it has one. (condition,)
     """
 
     gram: Tensor
     projection: Tensor
     leak: Tensor
+    offset: Tensor | None
 
 
 class Response(NamedTuple):
-    """The moments of each location's response at an amplitude of 1, b = Σ_s x_s Ξ_s h.
+    """The moments of each location's response at an amplitude of 1, b = Σ_s (x_s + δ_s) Ξ_s h.
 
     Attributes:
         along_data: ⟨b⟩ᵀ(y − FFᵀy). (session, location)
@@ -53,33 +54,59 @@ def regression(series: ReducedSeries, hrf: HRFFactors | None) -> Regression:
     for m, (own, (s, u), products, design_data) in enumerate(series.sessions):
         gram[m, s, u] = gram[m, u, s] = products @ second.flatten()
         projection[m, own] = (mean.to(design_data).expand(len(own), 1, -1) @ design_data).squeeze(1)
-    return Regression(gram, projection, mean @ series.design_nuisance)
+    return Regression(gram, projection, mean @ series.design_nuisance, series.offset)
+
+
+def pull(series: ReducedSeries, q: SignalFactors, regression: Regression, half: float = 0) -> Tensor:
+    """The slope of ⟨log p(y | x)⟩ at x = 0, less `half` its curvature. (condition, location)
+
+    The slope is Σ_sessions ⟨λ⟩⟨a⟩ r − ⟨λ⟩⟨a²⟩ Gδ, with r = ⟨h⟩ᵀΞᵀ(y − F⟨e⟩).
+    """
+    (gain, square_gain), like = gains(q), regression.projection
+    bend = half * regression.gram.diagonal(0, 1, 2)
+    bend = bend if regression.offset is None else bend + regression.gram @ regression.offset
+    left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
+    linear = torch.cat([regression.leak, -bend.T], 1).to(like) @ torch.cat([left_over, square_gain]).to(like)
+    for session_gain, projection in zip(gain.to(like), regression.projection, strict=True):
+        linear.addcmul_(session_gain, projection)
+    return linear
 
 
 def field(series: ReducedSeries, q: SignalFactors, regression: Regression) -> Field:
-    """The likelihood's terms in x: Σ_sessions ⟨λ⟩⟨a⟩ r_s − ½⟨λ⟩⟨a²⟩ G_ss, with r = ⟨h⟩ᵀΞᵀ(y − F⟨e⟩).
-
-    Lashkari et al. (2012), A.30.
-    """
-    gain, square_gain = _gains(q)
-    own, like = regression.gram.diagonal(0, 1, 2), regression.projection
-    left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
-    linear = torch.cat([regression.leak, -own.T / 2], 1).to(like) @ torch.cat([left_over, square_gain]).to(
-        like
-    )
-    for session_gain, projection in zip(gain.to(like), regression.projection, strict=True):
-        linear = linear.addcmul(session_gain, projection)
-    return Field(linear, (regression.gram - own.diag_embed()).to(like), square_gain.to(like))
+    """The likelihood's terms in binary x, for which x² = x (Lashkari et al., 2012, A.30)."""
+    like, overlap = regression.projection, regression.gram - regression.gram.diagonal(0, 1, 2).diag_embed()
+    return Field(pull(series, q, regression, 0.5), overlap.to(like), gains(q)[1].to(like))
 
 
-def response(regression: Regression, activation: Tensor, crosstalk: Tensor) -> Response:
-    """From ⟨x⟩ (condition, location), and Σ_{s≠s'} G_ss' ⟨x_s x_s'⟩ (session, location)."""
-    own = regression.gram.diagonal(0, 1, 2).to(activation) @ activation
+def response(regression: Regression, activation: Tensor, square: Tensor) -> Response:
+    """From ⟨x⟩ (condition, location), and ⟨xᵀGx⟩ (session, location)."""
+    if (offset := regression.offset) is not None:
+        along = regression.gram @ offset
+        square = square + 2 * along.to(activation) @ activation + (along @ offset).unsqueeze(-1)
+        activation = activation + offset.to(activation).unsqueeze(-1)
     return Response(
         (regression.projection * activation).sum(1).double(),
         (regression.leak.T.to(activation) @ activation).double(),
-        own.double() + crosstalk,
+        square.double(),
     )
+
+
+def binary_response(regression: Regression, activation: Tensor, crosstalk: Tensor) -> Response:
+    """From ⟨x⟩ (condition, location), and Σ_{s≠s'} G_ss' ⟨x_s x_s'⟩ (session, location)."""
+    own = regression.gram.diagonal(0, 1, 2).to(activation) @ activation
+    return response(regression, activation, own.double() + crosstalk)
+
+
+def offset_terms(
+    series: ReducedSeries, q: SignalFactors, regression: Regression, activation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """P and b of the ELBO's terms bᵀδ − δᵀPδ/2, given ⟨x⟩ (condition, location)."""
+    (gain, square_gain), gram = gains(q), regression.gram
+    left_over = ((series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)).sum(1)
+    along = (regression.projection @ gain.to(activation).unsqueeze(-1)).sum((0, 2), dtype=torch.float64)
+    explained = torch.einsum("msu,mu->s", gram, (square_gain.to(activation) @ activation.T).double())
+    precision = torch.tensordot(square_gain.sum(1), gram, 1)
+    return series.weight * precision, series.weight * (along + regression.leak @ left_over - explained)
 
 
 def update_amplitude(series: ReducedSeries, q: SignalFactors, response: Response) -> SignalFactors:
@@ -127,58 +154,6 @@ def update_noise(series: ReducedSeries, q: SignalFactors, response: Response) ->
     return q.replace(noise_shape=shape, noise_rate=rate)
 
 
-def update_hrf(series: ReducedSeries, q: SignalFactors, assignment: Assignment) -> SignalFactors:
-    """Precision Λ + Σ ⟨λ⟩⟨a²⟩⟨x_s x_s'⟩ Ξ_sᵀΞ_s', and linear term Λh̄ + Σ ⟨λ⟩⟨a⟩⟨x_s⟩ Ξ_sᵀ(y − F⟨e⟩)
-
-    Lashkari et al. (2012), A.36 and Table A.1, whose precision lacks ⟨a²⟩.
-    """
-    assert series.hrf_prior is not None
-    (gain, square_gain), x, prior = _gains(q), assignment.mean, series.hrf_prior
-    left_over = (series.owner.T @ gain) * (series.nuisance_data - q.nuisance_mean)
-    precision, linear = prior.precision_matrix, prior.precision_matrix @ prior.mean
-    linear = linear + torch.einsum("sld,sd->l", series.design_nuisance, (x @ left_over.T.to(x)).double())
-    for m, (own, (s, u), products, design_data) in enumerate(series.sessions):
-        pairs = assignment.pairs(square_gain[m].to(x))[s, u].double() / (1 + (s == u))
-        half = (pairs @ products).view_as(precision)
-        precision = precision + half + half.T
-        weighted = x[own] * gain[m].to(x)
-        linear = linear + (weighted.unsqueeze(1) @ design_data.mT).sum((0, 1), dtype=torch.float64)
-    covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
-    return q.replace(hrf=hrf_factors(covariance @ linear, covariance))
-
-
-def hrf_factors(mean: Tensor, covariance: Tensor) -> HRFFactors:
-    """The q(h) with these moments."""
-    sd = covariance.diagonal().sqrt()
-    return HRFFactors().replace(mean=mean, sd=sd, correlation=torch.linalg.cholesky(covariance) / sd[:, None])
-
-
-def update_scale(series: ReducedSeries, q: SignalFactors) -> SignalFactors:
-    """Multiply a by c and divide h by it, which leaves the likelihood as it is.
-
-    The priors and entropies come to −A c²/2 + B c + N log c + D/c − E/(2c²), whose slope is a quartic.
-
-    The paper has no such step.
-    """
-    assert series.hrf_prior is not None and q.hrf is not None
-    prior, hrf, stiffness = series.prior, q.hrf.distribution(), series.hrf_prior.precision_matrix
-    mean, square = (moment / prior.amplitude_scale**2 for moment in _amplitude_moments(q))
-    a, b, n = float(square.sum()), float((prior.amplitude_loc * mean).sum()), mean.numel() - len(hrf.mean)
-    d = float(series.hrf_prior.mean @ stiffness @ hrf.mean)
-    e = float(hrf.mean @ stiffness @ hrf.mean + (stiffness * hrf.covariance_matrix).sum())
-    if not math.isfinite(a + e):
-        return q
-    c = max(
-        (float(root) for root in np.roots([-a, b, n, -d, e]).real if root > 0),
-        key=lambda c: -a * c**2 / 2 + b * c + n * math.log(c) + d / c - e / (2 * c**2),
-    )
-    return q.replace(
-        hrf=q.hrf.replace(mean=q.hrf.mean / c, sd=q.hrf.sd / c),
-        amplitude_loc=c * q.amplitude_loc,
-        amplitude_scale=c * q.amplitude_scale,
-    )
-
-
 def signal_elbo(series: ReducedSeries, q: SignalFactors, response: Response) -> Tensor:
     """⟨log p(y | x, a, e, λ, h)⟩, less the divergence of each of the layer's factors from its prior."""
     prior, noise = series.prior, Gamma(q.noise_shape, q.noise_rate, validate_args=False)
@@ -187,29 +162,29 @@ def signal_elbo(series: ReducedSeries, q: SignalFactors, response: Response) -> 
     amplitude, hrf_prior = q.amplitude(), series.hrf_prior
     amplitude_prior = PositiveNormal(prior.amplitude_loc, prior.amplitude_scale, validate_args=False)
     nuisance = Normal(q.nuisance_mean, q.nuisance_sd, validate_args=False)
-    return (
+    return series.weight * (
         likelihood.sum()
         + (amplitude_prior.expected_log_prob(amplitude.mean, amplitude.variance) + amplitude.entropy()).sum()
         - kl_divergence(nuisance, Normal(prior.nuisance_mean, prior.nuisance_sd, validate_args=False)).sum()
         - kl_divergence(noise, Gamma(prior.noise_shape, prior.noise_rate, validate_args=False)).sum()
-        - (kl_divergence(q.hrf.distribution(), hrf_prior) if q.hrf and hrf_prior else 0)
-    )
+    ) - (kl_divergence(q.hrf.distribution(), hrf_prior) if q.hrf and hrf_prior else 0)
 
 
 def _squared_error(series: ReducedSeries, q: SignalFactors, response: Response) -> Tensor:
     """R = ⟨‖y − F e − a b‖²⟩. (session, location)"""
-    (mean, square), left_over = _amplitude_moments(q), series.nuisance_data - q.nuisance_mean
+    (mean, square), left_over = amplitude_moments(q), series.nuisance_data - q.nuisance_mean
     baseline = series.unexplained + series.owner @ (left_over**2 + q.nuisance_sd**2)
     linear = response.along_data + series.owner @ (left_over * response.along_nuisance)
     return baseline - 2 * mean * linear + square * response.square
 
 
-def _gains(q: SignalFactors) -> tuple[Tensor, Tensor]:
+def gains(q: SignalFactors) -> tuple[Tensor, Tensor]:
     """⟨λ⟩⟨a⟩ and ⟨λ⟩⟨a²⟩, which multiply r and G wherever they appear."""
-    precision, (mean, square) = q.noise_precision(), _amplitude_moments(q)
+    precision, (mean, square) = q.noise_precision(), amplitude_moments(q)
     return precision * mean, precision * square
 
 
-def _amplitude_moments(q: SignalFactors) -> tuple[Tensor, Tensor]:
+def amplitude_moments(q: SignalFactors) -> tuple[Tensor, Tensor]:
+    """⟨a⟩ and ⟨a²⟩. (session, location)"""
     amplitude = q.amplitude()
     return amplitude.mean, amplitude.variance + amplitude.mean**2

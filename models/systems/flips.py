@@ -10,15 +10,15 @@ from collections.abc import Callable
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import TorchDistribution
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.systems.responses import Activations
 
 
-def observe_with_flips(site: str, prior: Activations, observe: Callable[[], None]) -> None:
+def observe_with_flips(site: str, prior: TorchDistribution, observe: Callable[[], None]) -> None:
     """Run `observe`, inside the plate over locations, and add a factor of 0 that carries the gradient."""
     with _Detach(site, prior) as drawn:
         observe()
@@ -36,7 +36,7 @@ def observe_with_flips(site: str, prior: Activations, observe: Callable[[], None
 class _Detach(Messenger):
     """Notes the draws, and hands on the activations without their gradient once the trace has them."""
 
-    def __init__(self, site: str, prior: Activations) -> None:
+    def __init__(self, site: str, prior: TorchDistribution) -> None:
         super().__init__()
         self.site, self.prior = site, prior
         self.activation: Tensor | None = None

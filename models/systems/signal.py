@@ -31,7 +31,7 @@ class SignalLayer(Part):
     A direct subclass gets maps as they are, and needs only `observe`.
     """
 
-    free_methods: ClassVar[tuple[str, ...]] = ("lags", "canonical", "prior", "evidence")
+    free_methods: ClassVar[tuple[str, ...]] = ("lags", "canonical", "prior", "reported", "evidence")
 
     takes: ClassVar[tuple[str, ...]] = ("maps",)
     """The kinds of data that suit the layer, of "runs" and "maps"."""
@@ -41,6 +41,9 @@ class SignalLayer(Part):
 
     estimates_hrf: ClassVar[bool] = False
     """Whether it draws an HRF for each subject."""
+
+    learns_hrf_prior: ClassVar[bool] = False
+    """Whether the HRF's prior has parameters."""
 
     @property
     def linear(self) -> bool:
@@ -123,6 +126,10 @@ class RegressionLayer(SignalLayer):
     def prior(self, like: Tensor) -> MultivariateNormal | None:
         """The prior of a subject's HRF in the dtype of `like`, if the layer estimates one."""
         return None
+
+    def reported(self, hrf: MultivariateNormal) -> tuple[Tensor, Tensor]:
+        """The mean and SD of a subject's HRF, given the posterior of its site. Both (lag,)."""
+        return hrf.mean, hrf.stddev
 
     def regressors(self, j: int, subject: SubjectSeries) -> Tensor:
         prior = self.prior(subject.rough_hrf)

@@ -12,9 +12,9 @@ from systems.cases import CASES
 from torch.distributions import kl_divergence
 
 import voxelzoo as vz
-from voxelzoo.guides.systems import HRFFactors
+from voxelzoo.guides.systems_subjects import HRFFactors
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.inference.systems import assignment, group, hdp, local, signal
+from voxelzoo.inference.systems import assignment, group, hdp, hrf, local, signal
 from voxelzoo.inference.systems.engine import SystemsEngine
 from voxelzoo.models import EstimatedHRF, FunctionalSystems
 from voxelzoo.models.distributions import PositiveNormal
@@ -95,7 +95,7 @@ class Tiny:
     def response(self):
         field, regression = local.field_of(self.series, self.signal)
         crosstalk = assignment.spread(field, self.own.activation).crosstalk
-        return signal.response(regression, self.own.mean, (crosstalk * self.own.share()).sum(1))
+        return signal.binary_response(regression, self.own.mean, (crosstalk * self.own.share()).sum(1))
 
     def statistics(self):
         return local.measure(self.expectations(), self.series, local.SystemsLocal(self.signal, self.own))
@@ -139,7 +139,7 @@ def test_a_signal_update_leaves_no_slope(tiny, update, names):
 
 
 def test_the_hrf_update_leaves_no_slope(tiny):
-    q = signal.update_hrf(tiny.series, tiny.signal, tiny.own)
+    q = hrf.update_hrf(tiny.series, tiny.signal, tiny.own)
 
     def bound(mean, sd, correlation):
         return tiny.bound(
@@ -156,7 +156,7 @@ def test_no_other_scale_is_better(tiny):
             q.replace(hrf=hrf, amplitude_loc=c * q.amplitude_loc, amplitude_scale=c * q.amplitude_scale)
         )
 
-    q, one = signal.update_scale(tiny.series, tiny.signal), torch.ones((), dtype=torch.float64)
+    q, one = hrf.update_scale(tiny.series, tiny.signal), torch.ones((), dtype=torch.float64)
     assert abs(slope(lambda c: bound(tiny.signal, c), one)) > 0.1
     assert abs(slope(lambda c: bound(q, c), one)) < 1e-7
 
@@ -195,7 +195,7 @@ def test_the_groups_updates_leave_no_slope(tiny):
     def by_category(membership):
         return tiny.bound(guide=guide.replace(categories=guide.categories.replace(membership=membership)))
 
-    assert slope(by_category, group.update_categories(guide, total)).view_as(category).std(1).max() < 1e-8
+    assert slope(by_category, total.update_categories(guide)).view_as(category).std(1).max() < 1e-8
 
 
 def test_the_sticks_settle_where_the_bound_has_no_slope(tiny):

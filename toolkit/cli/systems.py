@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, given, reading_options
+from voxelzoo.cli.common import add_fitting_command, given, holds_maps, reading_options
 
 _OF_RUNS = ("events", "confounds", "confound_columns", "tr", "exclude", "high_pass", "ar_order")
 _OF_MAPS = ("design", "partition", "noise_modes")
@@ -20,6 +20,8 @@ def add_to(commands: Any) -> None:
     add("--condition", metavar="COL", help="column of the events (trial_type) or the design (condition)")
     add("--f-test", type=float, metavar="P", help="highest p-value of a kept voxel (1e-6; for maps 1)")
     add("--max-systems", type=int, default=40, metavar="K", help="truncation of the prior (%(default)s)")
+    add("--responses", choices=("binary", "graded"), help="on or off, or of any size and sign (binary)")
+    add("--plain", action="store_true", help="the paper's model: no subject differences, no smooth HRF")
     add("--cocluster", action="store_true", help="cluster the conditions into categories too")
     add("--guide", choices=("structured", "mean-field"), default="structured", help="(%(default)s)")
     add("--alpha", type=float, default=100.0, help="how alike the subjects' system sizes are (%(default)g)")
@@ -43,7 +45,7 @@ def add_to(commands: Any) -> None:
 
 
 def _of_maps(arguments: Namespace) -> bool:
-    maps = arguments.maps or arguments.design is not None
+    maps = arguments.maps or arguments.design is not None or holds_maps(arguments, arguments.files)
     for name in given(arguments, *((*_OF_RUNS, "hrf") if maps else _OF_MAPS)):
         kind = "runs, but these are maps" if maps else "maps, which need --design or --maps"
         raise vz.InputError(f"--{name.replace('_', '-')} is an option of {kind}.")
@@ -51,15 +53,17 @@ def _of_maps(arguments: Namespace) -> bool:
 
 
 def _model(arguments: Namespace) -> Any:
+    from voxelzoo.models.systems.smooth import SmoothHRF
+
     settings, signal = given(arguments, "high_pass", "ar_order", "noise_modes"), None
     if not _of_maps(arguments):
-        signal = (vz.models.FixedDesign if arguments.hrf == "canonical" else vz.models.EstimatedHRF)(
-            **settings
-        )
+        estimated = vz.models.EstimatedHRF if arguments.plain else SmoothHRF
+        signal = (vz.models.FixedDesign if arguments.hrf == "canonical" else estimated)(**settings)
     elif settings:
         signal = vz.models.FixedDesign(**settings)
-    names = ("max_systems", "cocluster", "guide", "alpha", "gamma", "f_test")
-    return vz.models.FunctionalSystems(signal=signal, **given(arguments, *names))
+    names = ("max_systems", "responses", "cocluster", "guide", "alpha", "gamma", "f_test")
+    make = vz.models.FunctionalSystems if arguments.plain else vz.models.FunctionalSystems.recommended
+    return make(signal=signal, **given(arguments, *names))
 
 
 def _data(arguments: Namespace) -> vz.Runs | vz.Maps:

@@ -14,10 +14,11 @@ from voxelzoo.data import Maps, Runs
 from voxelzoo.files.names import subject_stems
 from voxelzoo.files.output import write_segmentation
 from voxelzoo.files.tables import write_table
-from voxelzoo.fitting.family import Family
+from voxelzoo.fitting.family import Family, Prepared
 from voxelzoo.guides.systems import SystemsGuide
 from voxelzoo.inference.systems.assignment import CANDIDATES
 from voxelzoo.inference.systems.engine import SystemsEngine
+from voxelzoo.inference.systems.graded_engine import GradedEngine
 from voxelzoo.inference.systems.svi import SystemsSVI
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
 from voxelzoo.models.systems.signal import RegressionLayer
@@ -26,11 +27,13 @@ from voxelzoo.reports.figures import label_figure, label_table
 from voxelzoo.results import Fit
 from voxelzoo.systems import figures
 from voxelzoo.systems.baselines import glm_profiles
+from voxelzoo.systems.chance import unit_rows
+from voxelzoo.systems.components import components
 from voxelzoo.systems.description import describe
+from voxelzoo.systems.diagnosis import cautions, diagnose, support
 from voxelzoo.systems.posterior import draws, has_site, posterior
 from voxelzoo.systems.prepare import prepare
 from voxelzoo.systems.regions import halves
-from voxelzoo.systems.scores import unit_rows
 from voxelzoo.systems.simulation import simulate
 from voxelzoo.systems.summaries import group_average, occupied, profiles, shared_space
 
@@ -40,17 +43,23 @@ class SystemsFamily(Family):
 
     title = "Functional systems"
     score = "correlation of each location's profile with its held-out effects"
+    start = "It includes merge and split moves on a sample, so the methods have little left to find."
     takes = (Runs, Maps)
     methods: ClassVar = {"svi": SystemsSVI}
-    prepare = staticmethod(prepare)
     posterior = staticmethod(posterior)
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
+    components = staticmethod(components)
     describe = staticmethod(describe)
+    diagnose = staticmethod(diagnose)
+    cautions = staticmethod(cautions)
     split = staticmethod(halves)
 
     def engine(self, model: FunctionalSystems) -> type[SystemsEngine]:
-        return SystemsEngine
+        return GradedEngine if model.responses.signed else SystemsEngine
+
+    def prepare(self, model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = None) -> Prepared:
+        return prepare(model.for_runs() if isinstance(data, Runs) else model, data, earlier)
 
     def memory(self, model: FunctionalSystems, data: Runs | Maps) -> float:
         """The F-test decides how many locations are kept, so they count only if there is none."""
@@ -63,23 +72,18 @@ class SystemsFamily(Family):
         n_locations = everywhere * sum(space.n_locations for space in data.spaces)
         products = 4 * (len(data.subjects) + 4) * (n_conditions * n_lags) ** 2
         moves = 64 * model.max_systems * n_conditions**2
-        return products + moves + 4 * n_locations * n_conditions * (n_lags + 4 * (CANDIDATES + 1))
+        local = model.max_systems if model.responses.signed else n_conditions * (CANDIDATES + 1)
+        return products + moves + 4 * n_locations * (n_conditions * n_lags + 4 * local)
 
     def group_sites(self, fit: Fit) -> tuple[str, ...]:
         sites = ("stick", "profile", *("category_stick", "category") * fit.model.cocluster)
         return tuple(site for site in sites if has_site(cast(SystemsGuide, fit.guide), site))
 
-    def cautions(self, fit: Fit) -> Iterator[str]:
-        if occupied(fit).sizes["system"] == fit.model.max_systems:
-            yield (
-                f"All {fit.model.max_systems} systems are in use, so the data may support more. "
-                "Raise max_systems (--max-systems) to find out."
-            )
-
     def write(self, fit: Fit, folder: Path) -> None:
         found = occupied(fit)
         table = label_table("system", found.sizes["system"])
         segmentation.write_subjects(fit, folder, found["profile"], table)
+        write_table(folder / "support.tsv", support(fit).rename_axis("index").reset_index())
         if (space := shared_space(fit)) is not None:
             average = group_average(fit).to_numpy()
             write_segmentation(folder, "group", space, average, segmentation.most_probable(average), table)
@@ -128,11 +132,14 @@ class SystemsFamily(Family):
         return dims
 
     def sample_space(self, model: FunctionalSystems) -> str:
+        power = f", with each location's density to the power {model.weight:.3g}" * (model.weight != 1)
         if model.signal is not None and not model.signal.regresses:
-            return "the maps as they were given"
+            return f"the maps as they were given{power}"
         if model.f_test == 1 and getattr(model.signal, "ar_order", None) == 0:
-            return "unwhitened responses at every location"
-        return f"responses as {model.signal!r} whitens and chooses them, with f_test={model.f_test}"
+            return f"unwhitened responses at every location{power}"
+        signs = " for either sign" * (model.responses.signed and model.f_test != 1)
+        test = f"f_test={model.f_test}{signs}"
+        return f"responses as {model.signal!r} whitens and chooses them, with {test}{power}"
 
     def held_out(self, fit: Fit, train: Runs | Maps, test: Runs | Maps) -> float:
         """A location that the F-test left out scores 0, so that all variants are judged on the same ones."""
@@ -141,10 +148,9 @@ class SystemsFamily(Family):
         correlations = []
         for j, subject in enumerate(fit.layout.subjects):
             own = effects.loc[subject].dropna(axis=1)
-            predicted = (
-                segmentation.subject_membership(fit, j)[own.index, : len(table)]
-                @ table[own.columns].to_numpy()
-            )
+            expected = table + (fit.posterior["offset"][j].to_numpy() if "offset" in fit.posterior else 0)
+            membership = segmentation.subject_membership(fit, j)[own.index, : len(table)]
+            predicted = membership @ expected[own.columns].to_numpy()
             correlations.append((unit_rows(predicted) * unit_rows(own.to_numpy())).sum(1))
         return float(np.concatenate(correlations).sum() / len(effects))
 

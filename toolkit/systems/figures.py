@@ -13,7 +13,8 @@ from voxelzoo.reports.figures import MAX_MAPS, heatmap_figure, label_table, lite
 from voxelzoo.reports.segmentation import subject_membership
 from voxelzoo.results import Fit
 from voxelzoo.results.intervals import interval
-from voxelzoo.systems.scores import category_of, profile_table
+from voxelzoo.systems.diagnosis import support
+from voxelzoo.systems.profile_tables import category_of, profile_table
 from voxelzoo.systems.summaries import group_average, occupied, shared_space, system_order
 
 _MOST_SUBJECTS = 12
@@ -42,14 +43,15 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
     figure = new_figure(margins + (1.3 if n_rows < 6 else 0.85) * n_rows)
     grid = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
     if posterior is not None:
-        low, high, kind = interval(profiles, "profile")
+        (low, high, kind), marks = interval(profiles, "profile"), _support_marks(profiles)
         figure.supxlabel(f"Whiskers: {kind}.", fontsize=9)
     for k, (axes, (label, row)) in enumerate(zip(grid, table.iterrows(), strict=False)):
         title = f"system {label}"
         if posterior is not None:
             title += f" ({float(posterior['count'][:, k].sum() / posterior['count'].sum()):.1%})"
             axes.vlines(range(len(row)), low[k][order], high[k][order], "k", linewidth=0.7, zorder=3)
-            axes.set(ylim=(0, 1.02), yticks=(0, 1))
+            title += marks[k]
+            axes.set(**({} if profiles.model.responses.signed else {"ylim": (0, 1.02), "yticks": (0, 1)}))
         colour = palette[codes[order]] if len(names) else palette[k]
         axes.bar(range(len(row)), row.iloc[order], color=colour)
         axes.set_title(literal(title), loc="left", fontsize=9, pad=3)
@@ -60,7 +62,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
             axes.xaxis.set_in_layout(k >= (n_rows - 1) * n_columns)  # others have a gap below them
     for axes in grid[len(table) :]:
         axes.remove()
-    figure.supylabel("Profile" if posterior is None else "Activation probability", fontsize=10)
+    figure.supylabel("Profile" if posterior is None else _unit(profiles), fontsize=10)
     if 0 < len(names) <= 20:
         handles = [Patch(color=own, label=literal(name)) for own, name in zip(palette, names, strict=False)]
         figure.legend(handles=handles, title="Category", loc="outside upper center", ncols=10, frameon=False)
@@ -71,7 +73,9 @@ def cocluster_figure(fit: Fit) -> Figure:
     """Systems by conditions, with the conditions grouped into their categories."""
     posterior = occupied(fit)[["profile", "category"]].sortby("category")
     table = label_table("system", posterior.sizes["system"])
-    figure = heatmap_figure(posterior["profile"], table, "Activation probability", probability=True)
+    figure = heatmap_figure(
+        posterior["profile"], table, _unit(fit), probability=not fit.model.responses.signed
+    )
     names, first, size = np.unique(posterior["category"], return_index=True, return_counts=True)
     for edge in first[1:]:
         figure.axes[0].axvline(edge - 0.5, color="C1")
@@ -128,6 +132,21 @@ def hrf_figure(fit: Fit) -> Figure:
     figure.supxlabel(f"Bands: {kind}.", fontsize=9)
     _open_frame(axes)
     return figure
+
+
+def _unit(fit: Fit) -> str:
+    return "Response, in units of the amplitude" if fit.model.responses.signed else "Activation probability"
+
+
+def _support_marks(fit: Fit) -> list[str]:
+    """What each system's title says of its support, if there are several subjects."""
+    n_subjects, table = len(fit.layout.subjects), support(fit)
+    marks = np.where(
+        table["single_subject"],
+        ", rests on ONE subject",
+        [f", in {n} of {n_subjects} subjects" for n in table["subjects"]],
+    )
+    return [mark * (n_subjects > 1) for mark in marks.tolist()]
 
 
 def _colours(n_labels: int) -> np.ndarray:

@@ -9,7 +9,8 @@ import xarray as xr
 from pyro import poutine
 from torch import Tensor
 
-from voxelzoo.guides.systems import SignalFactors, SystemsGuide
+from voxelzoo.guides.systems import SystemsGuide
+from voxelzoo.guides.systems_subjects import BinaryFactors, SignalFactors
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models import FunctionalSystems, Model
 from voxelzoo.models.study import Study
@@ -27,7 +28,7 @@ def posterior(
     n_systems = model.max_systems
 
     def membership(factors: Any) -> Tensor:
-        own = factors.marginals()[0]
+        own = factors.memberships()
         return torch.nn.functional.pad(own, (0, n_systems - own.shape[1])).contiguous()
 
     counts, wins, hrfs = [], 0, list[Any]()
@@ -61,18 +62,23 @@ def posterior(
     if guide.categories is not None:
         result = result.merge(_categories(guide.categories.membership))
     layer = cast(RegressionLayer, model.signal)
-    if not layer.observes_activations and has_site(guide, "activation_0"):
+    if not (layer.observes_activations or model.responses.signed) and has_site(guide, "activation_0"):
         result["activation"] = by_subject(
-            layout, lambda j: guide.subjects[j].marginals()[1], condition=len(layout.conditions)
+            layout,
+            lambda j: cast(BinaryFactors, guide.subjects[j]).marginals()[1],
+            condition=len(layout.conditions),
         )
     if layer.regresses:
         result = result.merge(_signal(guide, layout))
     if layer.estimates_hrf:
-        moments = {"hrf": [array(own.mean) for own in hrfs], "hrf_sd": [array(own.sd) for own in hrfs]}
+        reported = zip(*(map(array, layer.reported(own.distribution())) for own in hrfs), strict=True)
+        moments = dict(zip(("hrf", "hrf_sd"), reported, strict=True))
         result = result.assign(
             {name: (("subject", "seconds"), np.array(own)) for name, own in moments.items()}
         )
         result = result.assign_coords(seconds=layer.lags().numpy())
+    if model.differences is not None and (offsets := model.differences.offsets()) is not None:
+        result["offset"] = ("subject", "condition"), array(offsets)
     return result
 
 

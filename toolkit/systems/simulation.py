@@ -12,13 +12,15 @@ from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space
 from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
-from voxelzoo.models import EstimatedHRF, FunctionalSystems
+from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import InputError, require_count, require_positive
 from voxelzoo.models.sites import stem_and_subject
 from voxelzoo.models.systems.data import SignalPrior, SubjectActivations, SubjectSeries, SystemsStudy
 from voxelzoo.models.systems.priors import DirichletProcess
+from voxelzoo.systems.map_source import MapSource, MapTreatment
 from voxelzoo.systems.prepare import series_of
-from voxelzoo.systems.sources import MapSource, MapTreatment, Piece, RunSource, RunTreatment
+from voxelzoo.systems.regression import Piece
+from voxelzoo.systems.sources import RunSource, RunTreatment
 
 _SECONDS_BETWEEN_EVENTS = (3.0, 7.0)
 _SECONDS_AFTER_EVENTS = 20.0
@@ -97,7 +99,7 @@ def _planted(
     systems: int | None,
     categories: int | None,
 ) -> tuple[FunctionalSystems, dict[str, Any]]:
-    model = model.replace(signal=model.signal or EstimatedHRF())
+    model = model.for_runs().replace(differences=None)
     if systems is not None:
         require_count("systems", systems, minimum=2)
         model = model.replace(max_systems=systems, prior=DirichletProcess())

@@ -19,7 +19,10 @@ def occupied(fit: Fit) -> xr.Dataset:
 
 
 def profiles(fit: Fit, min_share: float = 0.0) -> pd.DataFrame:
-    """Activation probabilities (system, condition), of systems with over `min_share` of all locations."""
+    """The profiles (system, condition) of systems with over `min_share` of all locations.
+
+    They are activation probabilities, or for graded responses, multiples of a location's amplitude.
+    """
     require_positive("min_share", min_share, or_zero=True, at_most=1)
     posterior = occupied(fit)
     share = posterior["count"].sum("subject") / fit.posterior["count"].sum()
