@@ -5,7 +5,7 @@ import sys
 
 import torch
 
-from benchmarks import cluster, commands, parcellation, rest, systems, tfa
+from benchmarks import cluster, commands, coupling, parcellation, resampling, rest, systems, tfa
 from benchmarks.harness import cells
 
 GROUPS = {
@@ -14,6 +14,8 @@ GROUPS = {
     "rest": rest.ROWS,
     "systems": systems.ROWS,
     "tfa": tfa.ROWS,
+    "coupling": coupling.ROWS,
+    "resampling": resampling.ROWS,
     "cluster": cluster.ROWS,
 }
 

@@ -15,6 +15,7 @@ from voxelzoo.models.parcellation.rbm import RBM
 from voxelzoo.models.parcellation.smooth import SmoothAtlas
 from voxelzoo.models.parts import Part
 from voxelzoo.models.program import Model
+from voxelzoo.models.systems.differences import SubjectDifferences
 from voxelzoo.models.systems.model import FunctionalSystems
 from voxelzoo.models.systems.priors import (
     DirichletProcess,
@@ -23,7 +24,7 @@ from voxelzoo.models.systems.priors import (
     StickBreaking,
     SystemPrior,
 )
-from voxelzoo.models.systems.responses import Binary, Responses
+from voxelzoo.models.systems.responses import Binary, Graded, Responses
 from voxelzoo.models.systems.signal import (
     EstimatedHRF,
     FixedDesign,
@@ -31,6 +32,7 @@ from voxelzoo.models.systems.signal import (
     RegressionLayer,
     SignalLayer,
 )
+from voxelzoo.models.systems.smooth import SmoothHRF
 from voxelzoo.models.tfa.model import TFA
 from voxelzoo.models.tfa.noise import LocationNoise, Noise
 from voxelzoo.models.tfa.prior import SourcePrior
@@ -58,6 +60,7 @@ __all__ = [
     "Gaussian",
     "GaussianExponential",
     "GaussianGamma",
+    "Graded",
     "HierarchicalVonMisesFisher",
     "Independent",
     "InformedVonMisesFisher",
@@ -78,8 +81,10 @@ __all__ = [
     "Shape",
     "SignalLayer",
     "SmoothAtlas",
+    "SmoothHRF",
     "SourcePrior",
     "StickBreaking",
+    "SubjectDifferences",
     "Symmetric",
     "SystemPrior",
     "VonMisesFisher",

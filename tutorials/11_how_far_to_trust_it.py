@@ -82,6 +82,6 @@ for name, own in covered.items():
 #
 # ## Exercises
 #
-# 1. Set `fwhm` and `noise_patterns` to 0. Does the recommended model lose anything when the plain one is right?
+# 1. Set `fwhm` and `noise_patterns` to 0. Does the recommended model lose anything on such data?
 # 2. Which of the two kinds of noise does more harm to the plain model's calibration?
 # 3. Fit maps of pure smooth noise, with a `noise` of 100. What does the fit warn of?

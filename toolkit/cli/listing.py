@@ -27,6 +27,8 @@ ZOO = {
     },
     "Functional systems, of BOLD runs or activation maps": {
         "FunctionalSystems()": "systems that subjects share, with no alignment",
+        "FunctionalSystems.recommended()": "for real scans: subjects may differ, and HRFs are smooth",
+        "FunctionalSystems(responses='graded')": "responses of any size and sign",
         "FunctionalSystems(cocluster=True)": "conditions fall into categories too",
         "FunctionalSystems(prior=PitmanYor())": "more small systems are expected",
         "FunctionalSystems(prior=FiniteDirichlet())": "a finite number of systems, all alike a priori",

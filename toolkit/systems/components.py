@@ -4,6 +4,7 @@ from voxelzoo.reports.components import profiles_of, subjects_maps
 from voxelzoo.reports.figures import label_table
 from voxelzoo.results import Fit
 from voxelzoo.results.components import ComponentMaps, Components
+from voxelzoo.systems.diagnosis import support_notes
 from voxelzoo.systems.summaries import group_average, occupied, shared_space
 
 
@@ -12,10 +13,7 @@ def components(fit: Fit) -> Components:
     count = occupied(fit)["count"]
     table, maps = label_table("system", count.sizes["system"]), subjects_maps(fit, count.sizes["system"])
     if len(maps) > 1:
-        largest = (count.max("subject") / count.sum("subject")).to_numpy()
-        table["note"] = [
-            f"Its largest subject has {share:.0%} of this system's locations." for share in largest
-        ]
+        table["note"] = support_notes(fit)
         if (space := shared_space(fit)) is not None:
             maps = {"group": lambda: ComponentMaps(space, group_average(fit).to_numpy()), **maps}
     return Components("system", "probability", table, maps, profiles_of(fit, len(table)))
