@@ -116,6 +116,7 @@ def test_probabilities_as_a_mask_are_warned_of(volumes, save):
         "# a title\n#No. Label R G B A\n0 Unknown 0 0 0 0\n1 A 9 9 9 0\n# right\n2 B 8 9 9 0\n3 C 7 9 9 0\n",
         "7 A 1\n8 B 2\n9 C 3\n",
         "A\nB\nC\n",
+        "color,name,index\n#ff0000,A,1\n#00ff00,B,2\n#0000ff,C,3\n",
         "Background\nA\nB\nC\n",
         "hemi,label,name\nL,1,A\nL,2,B\nR,3,C\n",
     ],

@@ -186,6 +186,10 @@ def test_motion_files_with_or_without_a_header(contents):
     assert confounds(file(contents)).tolist() == [[0.1, -2.5], [0.3, 4], [-0.5, 6]]
 
 
+def test_a_space_between_thousands_does_not_split_a_number():
+    assert confounds(file("x\ty\n0,5\t1 200,5\n1\t1 201\n2\t1 202\n"))[0].tolist() == [0.5, 1200.5]
+
+
 def test_one_confound_with_decimal_commas():
     assert confounds(file("drift\n0,1\n0,3\n-0,5\n")).tolist() == [[0.1], [0.3], [-0.5]]
 

@@ -67,8 +67,10 @@ def test_one_kind_is_taken():
     for level, marks in enumerate(["desc-preproc", "part-phase_desc-preproc", "desc-smoothAROMAnonaggr"], 1):
         bold(f"sub-01/func/sub-01_task-x_{marks}_bold.nii", level)
     bold("sub-02/func/sub-02_task-x_desc-smoothAROMAnonaggr_bold.nii", 7)
-    with pytest.warns(vz.InputWarning, match="lack the chosen space or kind: 02"):
+    anatomy = nifti("sub-03/anat/sub-03_T1w.nii")
+    with pytest.warns(vz.InputWarning, match="lack the chosen task, space or kind: 02, 03"):
         assert levels(vz.read_runs(".", False)) == {"01": [(1,)]}
+    Path(anatomy).unlink()
     assert levels(vz.read_runs(".", False, kind="smoothAROMAnonaggr")) == {"01": [(3,)], "02": [(7,)]}
 
 

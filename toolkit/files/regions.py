@@ -27,6 +27,10 @@ def read_regions(source: Path | pd.DataFrame) -> Regions:
     table = table.loc[:, [str(name).lower() not in _COUNTERS for name in table.columns]]
     if not table.size:
         raise InputError(f"{table.attrs['source']}: expected a row per volume and a column per region.")
+    for name in table.columns[table.columns.duplicated()][:1]:
+        raise InputError(
+            f"{table.attrs['source']}: several regions are named {name!r}. Give each its own name."
+        )
     try:
         values = table.replace("n/a", "nan").to_numpy().astype(np.float32)
     except (TypeError, ValueError):

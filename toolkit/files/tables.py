@@ -2,16 +2,15 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from voxelzoo.files.layouts import GROUPED, NUMBER, key_of, table_in
 from voxelzoo.files.names import distinct
-from voxelzoo.files.text import MAX_CELLS, Reading, Rows, readings
 from voxelzoo.models.checks import InputError
 
 PathLike = str | os.PathLike
@@ -20,11 +19,6 @@ _OWNERS = {
     "subject": ("subject", "participant_id", "participant", "subject_id", "sub"),
     "session": ("session", "session_id", "ses"),
     "run": ("run", "run_id", "run_number"),
-}
-_NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
-_GROUPED = {
-    mark: re.compile(rf"-?[1-9][0-9]{{0,2}}([{mark} '’\u202f][0-9]{{3}})+([^{mark}0-9][0-9]*)?")
-    for mark in ",."
 }
 
 
@@ -55,17 +49,13 @@ def read_table(
         return table
     if not isinstance(source, PathLike):
         raise InputError(f"{name} must be a file or a DataFrame, got {type(source).__name__}.")
-    keys = set(map(_key, wanted))
-    layouts = [_layout(own, keys) for own in readings(existing(source), comments) if own.sample]
-    if not layouts:
-        raise InputError(f"{source}: the table is empty.")
-    return _table(str(source), max(layouts, key=lambda layout: layout.merit))
+    return table_in(existing(source), str(source), wanted, comments)
 
 
 def column(table: pd.DataFrame, name: Any, option: str | None = None) -> pd.Series:
     """A column that must exist, whatever its case and spacing. `option` is how to choose another."""
     found = [own for own in table.columns if own == name] or [
-        c for c in table.columns if _key(c) == _key(name)
+        c for c in table.columns if key_of(c) == key_of(name)
     ]
     if len(found) != 1:
         problem = f"{len(found)} columns are named" if found else "no column"
@@ -77,7 +67,7 @@ def column(table: pd.DataFrame, name: Any, option: str | None = None) -> pd.Seri
 
 def has_column(table: pd.DataFrame, name: str) -> bool:
     """Whether `column` would find the name."""
-    return _key(name) in map(_key, table.columns)
+    return key_of(name) in map(key_of, table.columns)
 
 
 def rows_of(table: pd.DataFrame, owner: dict[str, str]) -> pd.DataFrame:
@@ -161,90 +151,8 @@ def _plain_label(cell: Any) -> str:
 
 
 def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell)
+    risky = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) and not NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
-
-
-class _Lines:
-    """Line numbers, which pandas need not copy each time that it copies a table's `attrs`."""
-
-    def __init__(self, of: list[int]) -> None:
-        self.of = of
-
-    def __deepcopy__(self, memo: dict) -> "_Lines":
-        return self
-
-
-class _Layout(NamedTuple):
-    """One way to read a file: how to split it, the line of its first row, and how well that works."""
-
-    reading: Reading
-    first: int
-    headed: bool
-    merit: tuple
-
-
-def _layout(reading: Reading, wanted: set[str]) -> _Layout:
-    separator, rows = reading.separator, reading.sample
-    top = list(rows.items())[:50]
-    usual = Counter(len(cells) for cells in rows.values()).most_common(1)[0][0]
-    hits = {line: len(wanted & set(map(_key, cells))) for line, cells in top}
-    if any(hits.values()):
-        first = max(hits, key=hits.__getitem__)
-    else:
-        wide = (line for line, cells in top if len(cells) >= usual and not _is_title(cells, rows, line))
-        first = next(wide, top[0][0])
-    header, *body = (cells for line, cells in rows.items() if line >= first)
-    headed = bool(hits[first]) or _numeric(header) < max(_numeric(body[0]) if body else 0, 1)
-    fitting = np.mean(
-        [len(header) == len(c) or (separator != " " and len(header) > len(c)) for c in body or [header]]
-    )
-    plain = all(_numeric(cells) == len(cells) for cells in body[:50] or [header])
-    # Splitting "0,5" at its comma leaves numbers too, but loses the header of that single column.
-    spoilt = separator == "," and not headed and first > top[0][0] and len(header) == 2
-    # Splitting "ROI name" at its space finds a wanted word, in a header that fits no row.
-    found = hits[first] if fitting or separator != " " else 0
-    merit = (found, len(header) > 1 and not spoilt, fitting > 0.9, not spoilt and plain)
-    return _Layout(reading, first, headed, merit)
-
-
-def _is_title(cells: list[str], rows: Rows, line: int) -> bool:
-    """Whether a wide row is a comment, or text with more text between it and a table of numbers."""
-    below = [own for number, own in rows.items() if line < number <= line + 50]
-    return cells[0].startswith("#") or (
-        len(below) > 1
-        and not _numeric(cells)
-        and not _numeric(below[0])
-        and _numeric(below[-1]) == len(below[-1])
-    )
-
-
-def _table(source: str, layout: _Layout) -> pd.DataFrame:
-    separator = layout.reading.separator
-    if not (rows := {line: cells for line, cells in layout.reading.whole().items() if line >= layout.first}):
-        raise InputError(f"{source}: the table cannot be split into cells. Check its quotes.")
-    first = next(iter(rows))
-    header: list = rows.pop(first) if layout.headed else list(range(len(rows[first])))
-    if len(rows) * len(header) > MAX_CELLS:
-        raise InputError(f"{source}: a table may have up to {MAX_CELLS:,} cells, but this has more.")
-    for line, cells in rows.items():
-        if len(cells) > len(header) or (separator == " " and len(cells) < len(header)):
-            raise InputError(
-                f"{source}, line {line}: found {len(cells)} values, but the table has {len(header)} columns. "
-                "Check for a missing value, or a separator inside one."
-            )
-    filled = [cells + [""] * (len(header) - len(cells)) for cells in rows.values()]
-    table = pd.DataFrame(filled, columns=header, dtype=object).loc[:, [name != "" for name in header]]
-    table.attrs = {"source": source, "lines": _Lines(list(rows)), "separator": separator}
-    return table
-
-
-def _numeric(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() in ("n/a", "nan") for cell in cells)
-
-
-def _key(name: Any) -> str:
-    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
 
 
 def _decimal_mark(table: pd.DataFrame, name: Any, cells: list[str]) -> str:
@@ -268,6 +176,6 @@ def _decimal_mark(table: pd.DataFrame, name: Any, cells: list[str]) -> str:
 
 def _number(cell: str, mark: str) -> float:
     other = "," if mark == "." else "."
-    if _GROUPED[other].fullmatch(cell):
+    if GROUPED[other].fullmatch(cell):
         cell = re.sub(rf"[{other} '’\u202f]", "", cell)
-    return float(cell.replace(",", ".")) if other not in cell and _NUMBER.fullmatch(cell) else np.nan
+    return float(cell.replace(",", ".")) if other not in cell and NUMBER.fullmatch(cell) else np.nan

@@ -57,7 +57,7 @@ def readings(path: Path, comments: bool = False) -> Iterator[Reading]:
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\xa0", " "))
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save the table as .tsv, .csv or .xlsx.")
-    text = re.sub(r"^[ \t]*#.*", "", text, flags=re.MULTILINE) if comments else text
+    text = re.sub(r"^[ \t]*#(?![0-9A-Fa-f]{6}\b).*", "", text, flags=re.MULTILINE) if comments else text
     top = "\n".join(text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]) if len(text) > _SAMPLE_SIZE else text
     if len(top) > _LONGEST_SAMPLE and not (top := top[:_LONGEST_SAMPLE].rpartition("\n")[0]):
         raise InputError(f"{path}: its first line is too long for a table. Is this the right file?")

@@ -101,12 +101,6 @@ def _one_data_set(inventory: Inventory, folder: Path, names: list[str], nearest:
                 "--level full. To read the raw runs all the same, pass --kind raw."
             )
     taken = {name for root in chosen for name in roots[root]}
-    tasks = {entities(name).get("task") for name in taken}
-    lost = {entities(name)["sub"] for name in roots.get(folder, []) if entities(name).get("task") in tasks}
-    if lost := lost - {entities(name)["sub"] for name in taken}:
-        inventory.warnings.append(
-            f"Left out subjects who are not in {chosen[0]}: {listed(sorted(lost, key=natural))}."
-        )
     return inventory.sift(names, lambda name: None if name in taken else f"not in {listed(chosen)}")
 
 

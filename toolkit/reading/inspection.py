@@ -13,12 +13,16 @@ from voxelzoo.files.images import open_image
 from voxelzoo.files.tables import PathLike, column, has_column, read_table
 from voxelzoo.models.checks import InputError, InputWarning
 from voxelzoo.reading import companions, conditions, designs, folders, saved
+from voxelzoo.reading.called import split_into_maps
 from voxelzoo.reading.firstlevel import FirstLevels
 from voxelzoo.reading.inventory import Entry, Inventory, as_list, grouped
 from voxelzoo.reading.kinds import is_data, kind_of
 from voxelzoo.reading.names import natural
+from voxelzoo.reading.order import warn_of_order
 from voxelzoo.reading.people import assign_subjects
 from voxelzoo.reading.selection import select
+
+_LONGEST_STACK = 200
 
 
 @dataclass
@@ -103,9 +107,9 @@ def take_stock(request: Request, strict: bool = True) -> Inventory:
         of_maps = select(
             inventory, records, given, of_maps, like, task=request.task, space=request.space, kind=kind
         )
-        assign_subjects(
-            inventory, labels_apart=request.holds == "maps" or (not strict and of_maps is not False)
-        )
+        labels_apart = request.holds == "maps" or (not strict and of_maps is not False)
+        counted = request.design is not None or (of_maps and not isinstance(request.condition, str | None))
+        assign_subjects(inventory, labels_apart, bool(counted))
     elif request.task or request.space or request.kind:
         raise InputError(
             "An --inventory is read as it is, so --task, --space and --kind cannot be used with it."
@@ -113,7 +117,8 @@ def take_stock(request: Request, strict: bool = True) -> Inventory:
     else:
         saved.read_inventory(inventory, table, like)
     if of_maps is None:
-        of_maps = request.tr is None and not any(map(_is_time_series, inventory.entries))
+        timed = any(_is_time_series(entry, 2 if strict else _LONGEST_STACK) for entry in inventory.entries)
+        of_maps = request.kind == "map" or not (timed or request.tr is not None or request.kind == "bold")
     for entry in inventory.entries:
         entry.kind = entry.kind or ("map" if of_maps else "bold")
     _number_runs(inventory)
@@ -160,16 +165,14 @@ def _names_files(design: Any) -> bool:
     )
 
 
-def _is_time_series(entry: Entry) -> bool:
+def _is_time_series(entry: Entry, longest_stack: int) -> bool:
+    """By its kind, or else by its header. Without a TR, a file of up to `longest_stack` volumes holds maps."""
     header, kind = entry.files[0].header, entry.kind or kind_of(entry.name)
     if kind or entry.condition:
         return kind == "bold"
     timed = entry.tr or header.tr or isinstance(header.grid, PointGrid) or entry.events is not None
-    return (
-        bool(timed)
-        and entry.n_volumes > 2
-        and not (header.names and len(set(header.names)) > 1 and not header.tr)
-    )
+    named = len(set(header.names)) > 1 and not header.tr
+    return not named and entry.n_volumes > (2 if timed else longest_stack)
 
 
 def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request, from_table: bool) -> None:
@@ -177,11 +180,9 @@ def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request,
     needed = request.holds == "maps" or not inventory.strict
     listed = design is not None or (condition is not None and not isinstance(condition, str))
     stated = from_table and any(entry.condition for entry in inventory.entries)
-    called = conditions.split_into_maps(
-        inventory, records, keep_all=listed or from_table or request.kind == "all"
-    )
+    called = split_into_maps(inventory, records, keep_all=listed or from_table or request.kind == "all")
     if is_matrix(design) or (listed and not needed):
-        any(designs.warn_of_order(inventory, own) for own in inventory.by_subject().values())
+        any(warn_of_order(inventory, own) for own in inventory.by_subject().values())
     elif listed:
         designs.apply_designs(inventory, called, *designs.tables_for(inventory, design, condition, partition))
     else:
@@ -196,7 +197,7 @@ def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request,
 
 
 def _describe_runs(inventory: Inventory, request: Request) -> None:
-    any(designs.warn_of_order(inventory, own) for own in inventory.series())
+    any(warn_of_order(inventory, own) for own in inventory.series())
     with_events = request.holds == "runs"
     if with_events or not inventory.strict:
         companions.attach_events(inventory, request.events)

@@ -13,7 +13,7 @@ EFFECTS = ("beta", "effect", "pe", "con", "cope")
 _RANK = {"bold": 0, **{kind: 1 + rank for rank, kind in enumerate(EFFECTS)}, "map": 6, "": 6, "z": 7, "t": 8}
 """The kinds that can be fitted, the best first. Any other is taken only if it is asked for or alone."""
 
-_START, _END = "(?:^|(?<=[_.-]))", "(?=$|[_.])"
+_START, _END = "(?:^|(?<=[_.-]))(?<!task-)(?<!contrast-)(?<!cond-)(?<!condition-)", "(?=$|[_.])"
 _FORMS = {
     "mask": r"(brain_?)?mask(_fs)?(\.\d+)?$|cluster_mask.*",
     "thresholded": "(rendered_)?thresh_z.*",
@@ -21,7 +21,7 @@ _FORMS = {
     "residuals": r"ResI?_\d{4}|res4d|errts|errorts|residuals?",
     "diagnostic": r"[swr]*RPV|threshac1|tdof_t\d+|^weights\d+|rSquare|Jacobian|PhaseOne.*|PhaseTwo.*",
     "reference": r"(example|mean)_func.*|boldref|sbref|SBRef.*|^w?mean[a-z]*sub-.*",
-    "anatomy": r"(?<!space-)(T1w|T2w)$|FLAIR|(?<!-)(curv|sulc|thickness|ribbon)$|^highres|^standard$|xfm$",
+    "anatomy": r"(?<!space-)(T1w|T2w)$|FLAIR|(?<!-)(curv|sulc|thickness|ribbon)$|xfm$",
     "t": r"[swr]*spmT_\d{4}|tstat\d*|t_?map|t_stat",
     "z": r"zstat\d*|z_?map|z_?score$",
     "F": r"[swr]*(spmF|ess)_\d{4}|z?fstat\d*",
@@ -51,12 +51,12 @@ def kind_of(name: str) -> str:
     path, own = Path(name), stem(name)
     if path.name.endswith(".surf.gii") or path.parent.name in ("anat", "fmap", "dwi", "reg", "xfms"):
         return "anatomy"
-    if suffix(name) in ("dseg", "probseg"):
+    if suffix(name) in ("dseg", "probseg", "bold") and not re.match("w?mean", own):
         return suffix(name)
     if (stated := entities(name).get("stat")) and suffix(name) != "timeseries":
         return {"beta": "effect", "var": "variance"}.get(stated, stated)
     if found := next((kind for kind, form in _KINDS.items() if form.search(own)), ""):
-        return "bold" if found == "map" and suffix(name) == "bold" else found
+        return found
     if re.search(r"\.[dp]scalar\.nii$", path.name):
         return "map"
     return "bold" if re.search(r"\.[dp]tseries\.nii$", path.name) or HCP_RUN.search(own) else ""
@@ -87,7 +87,13 @@ def _asked_for(
     titles = _titles({name: marks for name, (_, marks) in versions.items()})
     asked = set(wanted.split("+"))
     offers = {
-        name: {kinds[name] or "map", suffix(name), *marks, *(mark.partition("-")[2] for mark in marks)}
+        name: {
+            kinds[name] or "map",
+            kinds[name] or "bold",
+            suffix(name),
+            *marks,
+            *(mark.partition("-")[2] for mark in marks),
+        }
         for name, (_, marks) in versions.items()
     }
     fitting = {name for name in kinds if asked <= offers[name] | {titles[name]}}

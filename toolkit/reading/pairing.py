@@ -41,6 +41,11 @@ def paired(
         )
     if len(items) == 1:
         chosen = [0] * len(names)
+    elif len(items) != len(names) and not _by_labels(own, theirs):
+        whom = "subjects" if per_subject else "runs"
+        raise InputError(
+            f"Got {len(items)} {what} for {len(names)} {whom}. Give one for all, or one for each."
+        )
     else:
         chosen = (
             _by_labels(own, theirs)
@@ -108,8 +113,6 @@ def _differences(names: Sequence[str]) -> list[tuple[str, ...]]:
 
 
 def _by_order(inventory: Inventory, names: Sequence[str], others: Sequence[str], what: str) -> list[int]:
-    if len(others) != len(names):
-        raise InputError(f"Got {len(others)} {what} for {len(names)}. Give one for all, or one for each.")
     sides = [list(names), list(others)]
     if all(
         side in (sorted(side), sorted(side, key=natural)) and len(set(side)) == len(side) for side in sides

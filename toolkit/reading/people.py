@@ -65,10 +65,11 @@ def without_subject(text: str, subject: str | None = None) -> str:
     )
 
 
-def assign_subjects(inventory: Inventory, labels_apart: bool) -> None:
+def assign_subjects(inventory: Inventory, labels_apart: bool, counted: bool) -> None:
     """Give each entry its subject, and say which single volumes form a series.
 
-    With `labels_apart`, an image of labels that nothing else is known of is a subject of its own.
+    With `labels_apart`, an image of labels that nothing else is known of is a subject of its own. If a
+    design has `counted` each subject's maps, people who were merged would show there.
     """
     entries = inventory.entries
     labels = named_subjects([entry.name for entry in entries])
@@ -93,7 +94,7 @@ def assign_subjects(inventory: Inventory, labels_apart: bool) -> None:
     for entry, label in known.items():
         entry.subject = label.text
     _check_labels(inventory, known)
-    _check_sites(inventory, known)
+    _check_sites(inventory, known, counted)
     if unknown := [[entry for entry, _ in own] for own in stacks if not own[0][1]]:
         _by_likeness(inventory, unknown, {label.text for label in known.values()})
 
@@ -157,7 +158,7 @@ def _check_labels(inventory: Inventory, known: dict[Entry, Label]) -> None:
             break
 
 
-def _check_sites(inventory: Inventory, known: dict[Entry, Label]) -> None:
+def _check_sites(inventory: Inventory, known: dict[Entry, Label], counted: bool) -> None:
     """Refuse one label under several folders, unless they are named as sessions, runs or conditions."""
     for subject, own in grouped(known, lambda entry: entry.subject).items():
         roots = {entry: parts_of(entry.name)[: known[entry].position] for entry in own}
@@ -172,7 +173,9 @@ def _check_sites(inventory: Inventory, known: dict[Entry, Label]) -> None:
         repeats = len({words(without_repeats(place)) for place in places.values()}) == 1
         runs = grouped(own, lambda entry: tuple(sorted(entry.labels.items()))).values()
         apart = all(len({places[entry] for entry in run}) == 1 for run in runs)
-        if not repeats and (a_site or not (apart or one_map_each or any(map(_REPEAT.fullmatch, said)))):
+        if not repeats and (
+            a_site or not (counted or apart or one_map_each or any(map(_REPEAT.fullmatch, said)))
+        ):
             folders = dict.fromkeys(str(Path(*root)) for root in roots.values())
             inventory.refuse(
                 f"Subject {subject} is found under {listed(folders, ' and ')}, and may be one person or "

@@ -11,7 +11,7 @@ from voxelzoo.reading import folders
 from voxelzoo.reading.firstlevel import FirstLevels
 from voxelzoo.reading.inventory import Entry, Inventory
 from voxelzoo.reading.kinds import kind_of, one_kind
-from voxelzoo.reading.names import natural, run_labels
+from voxelzoo.reading.names import entities, natural, run_labels
 from voxelzoo.reading.people import named_subjects
 from voxelzoo.reading.series import open_pieces
 
@@ -44,13 +44,13 @@ def select(
         searched = folders.in_one_space(inventory, before, listed(places), space)
         searched = records.usable(searched) if kind in (None, "cope") else searched
         searched = one_kind(inventory, searched, kind, bool(of_maps), searched=True)
-        _name_the_lost(inventory, before, searched, not of_maps)
+        _name_the_lost(inventory, before, searched, not of_maps, set())
     paths = [str(item) for item in given if isinstance(item, PathLike) and id(item) not in found]
     before = _images_among(inventory, paths)
     named = one_kind(
         inventory, records.usable(before) if kind is None else before, kind, bool(of_maps), searched=False
     )
-    _name_the_lost(inventory, before, named, False)
+    _name_the_lost(inventory, before, named, False, {entities(name).get("sub") for name in searched})
 
     taken, plain = {*searched, *named}, []
     for item in given:
@@ -107,10 +107,10 @@ def _images_among(inventory: Inventory, names: list[str]) -> list[str]:
     return inventory.sift(names, reason)
 
 
-def _name_the_lost(inventory: Inventory, before: list[str], after: list[str], runs_too: bool) -> None:
+def _name_the_lost(
+    inventory: Inventory, before: list[str], after: list[str], runs_too: bool, spared: set
+) -> None:
     """Warn of subjects, and of runs, that have no file of the chosen space or kind."""
-    if len(before) == len(after):
-        return
     kept = set(after)
     owners = [label and label.text for label in named_subjects(before)]
     runs = [
@@ -119,9 +119,10 @@ def _name_the_lost(inventory: Inventory, before: list[str], after: list[str], ru
     ]
     have = {run for run, name in zip(runs, before, strict=True) if name in kept}
     people = {run[0] for run in have}
-    if lost := sorted(set(filter(None, owners)) - people, key=natural):
+    seen = {*owners, *(entities(row["file"]).get("sub") for row in inventory.skipped)}
+    if after and (lost := sorted(set(filter(None, seen)) - people - spared, key=natural)):
         inventory.warnings.append(
-            f"Left out subjects who lack the chosen space or kind: {listed(lost, most=30)}."
+            f"Left out subjects who lack the chosen task, space or kind: {listed(lost, most=30)}."
         )
     lacking = {
         run: name
