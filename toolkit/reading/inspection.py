@@ -166,7 +166,7 @@ def _names_files(design: Any) -> bool:
 
 
 def _is_time_series(entry: Entry, longest_stack: int) -> bool:
-    """By its kind, or else by its header. Without a TR, a file of up to `longest_stack` volumes holds maps."""
+    """By its kind, or else by its header. Without a TR, up to `longest_stack` volumes are maps."""
     header, kind = entry.files[0].header, entry.kind or kind_of(entry.name)
     if kind or entry.condition:
         return kind == "bold"
