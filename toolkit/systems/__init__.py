@@ -2,6 +2,7 @@
 
 from voxelzoo.systems.baselines import contrast_overlap, glm_profiles
 from voxelzoo.systems.classifying import classification, classification_score, classification_test
+from voxelzoo.systems.diagnosis import support
 from voxelzoo.systems.figures import profile_figure
 from voxelzoo.systems.ica import tensorial_ica
 from voxelzoo.systems.mixture import finite_mixture, mixture_consistency
@@ -23,6 +24,7 @@ __all__ = [
     "profiles",
     "sensitivity",
     "subject_consistency",
+    "support",
     "system_order",
     "tensorial_ica",
     "without_region",

@@ -13,7 +13,7 @@ from voxelzoo.models.checks import InputError, require_choice, require_count
 from voxelzoo.results import Fit
 from voxelzoo.systems.chance import Sets, p_values, unit_rows
 from voxelzoo.systems.classifying import classification_score
-from voxelzoo.systems.profile_tables import aligned, category_codes, category_of, profile_table  # noqa: F401
+from voxelzoo.systems.profile_tables import aligned, category_codes, profile_table
 from voxelzoo.systems.regions import fitted_part, of_subjects
 from voxelzoo.systems.summaries import profiles
 

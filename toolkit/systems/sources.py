@@ -13,7 +13,7 @@ from voxelzoo.models.checks import InputError
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.systems import design
 from voxelzoo.systems.glm import GLM, Products
-from voxelzoo.systems.map_source import MapSource, MapTreatment  # noqa: F401
+from voxelzoo.systems.map_source import MapSource
 from voxelzoo.systems.regression import Piece, Regressed, Source, require_any
 
 _DELAYS = sorted(range(-6, 7), key=abs)
