@@ -1,224 +1,102 @@
-"""Choosing the likelihood's weight, the atlas's smoothing and the number of parcels by prediction.
+"""Choosing what a model leaves to the data: weights, smoothing, the emission and the number of parcels."""
 
-Each candidate gets a short pilot fit to a part of the study, and is scored by `information` on the rest.
-Pilots leave out any coupling, and always have the same seed, so a choice depends on the data alone.
-"""
-
-import math
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
-from voxelzoo.inference import loop
-from voxelzoo.inference.engine import Settings
-from voxelzoo.inference.parcellation.engine import ParcellationEngine
 from voxelzoo.inference.parcellation.held_out import (
-    best_information,
     evenly,
     halves,
-    information,
-    log_likelihoods,
-    probed,
-    reduced,
+    on_locations,
     standard_error,
     with_subjects,
 )
+from voxelzoo.inference.parcellation.pilots import Candidate, Pilots, given, smoothing_is_open
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.models import Independent, Parcellation
+from voxelzoo.models import Parcellation
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.parcellation.arrangements import AUTO
 from voxelzoo.models.parcellation.data import MapStudy
 
-_MOST_SUBJECTS = 30
-_BRIEF, _THOROUGH = Settings(restarts=1, max_iter=20, tol=1e-6), Settings(restarts=4, max_iter=40, tol=1e-6)
-_LOWEST = -12
-"""Weights are from 2 to this power up to 1."""
-_SMOOTHINGS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
-_WORTHWHILE = 1e-3
-"""The nats per location that halving a weight, or a step more of smoothing, has to gain."""
+_MOST_SUBJECTS, _FEWEST_LOCATIONS, _LOCATIONS_PER_PARCEL = 30, 6000, 200
+_MOST_CONDITIONS = 100
+"""A rival emission is tried up to here. A full covariance over more is slow, and hard to estimate."""
+_CLEAR_GAIN = 1.1
+"""A rival has to tell this many times as much of held-out data."""
 
 
-class Candidate(NamedTuple):
-    """What a pilot tries: log₂ of each open weight, and a place among the smoothings."""
+def choose(model: Parcellation, study: MapStudy, seen: Tensor, notes: list[str]) -> Parcellation:
+    """The model with a value for everything that was left to the data, and with the record of its choice.
 
-    n_parcels: int
-    log2_weights: tuple[float, ...]
-    smoothing: int
-
-
-def choose(model: Parcellation, study: MapStudy, notes: list[str]) -> Parcellation:
-    """The model with a number for everything that was left to the data, and with the record of its choice."""
-    n_weights = sum(own.likelihood_weight == AUTO for own in model.emissions)
-    if not (n_weights or model.candidates or _smoothing_is_open(model)):
+    `seen` are the locations that have data. Pilots take a sample of a large study's subjects and locations.
+    """
+    best = Candidate.first(model)
+    if not (best.log2_weights or model.candidates or model.rival or smoothing_is_open(model)):
         return model.replace(choice=None)
-    sizes = model.candidates or [model.n_parcels]
-    best = Candidate(sizes[0], (0.0,) * n_weights, _SMOOTHINGS.index(1))
-    study = with_subjects(study, evenly(len(study.subjects), _MOST_SUBJECTS))
+    whole, study = study, with_subjects(study, evenly(len(study.subjects), _MOST_SUBJECTS))
+    small, size = model.uncoupled(), max(_FEWEST_LOCATIONS, _LOCATIONS_PER_PARCEL * model.n_parcels)
+    if len(seen) > 1.5 * size and (sample := small.base.on_sample(seen, size)):
+        small, study = small.with_base(sample[0]), on_locations(study, sample[1])
     if (split := halves(study)) is None and len(study.subjects) == 1:
-        lack = "One subject with one partition leaves nothing to hold out"
+        lack, remedy = (
+            "One subject with one partition leaves nothing to hold out",
+            "Name the runs (--partition).",
+        )
         if model.candidates:
-            raise InputError(
-                f"{lack}, so the number of parcels cannot be chosen. Name the runs (--partition)."
-            )
-        notes.append(f"{lack}, so the labels' probabilities are uncalibrated. Name the runs (--partition).")
-        return _given(model, best)
+            raise InputError(f"{lack}, so the number of parcels cannot be chosen. {remedy}")
+        notes.append(f"{lack}, so the labels' probabilities are uncalibrated. {remedy}")
+        return given(model, best).replace(choice=None)
+    record: dict[str, Any] = {"held_out": "subjects" if split is None else "partitions"}
     with isolated(0):
-        pilots, leaders = Pilots(model, study, split), []
-        for n_parcels in sizes:
-            leaders.append(best := pilots.search(best._replace(n_parcels=n_parcels)))
+        pilots = Pilots(small, study, split)
+        best = pilots.search(pilots.guess(best))
+        # Only repeats can tell a pattern of noise from one in which subjects differ.
+        if split and (other := _with_rival(small, study)):
+            rivals = Pilots(other, study, split)
+            guess = rivals.guess(Candidate.first(other)._replace(smoothing=best.smoothing))
+            record["emissions"] = {
+                type(own.emission).__name__: float(score.mean())
+                for own, score in ((model, pilots.scores[best]), (other, rivals.scores[guess]))
+            }
+            if _is_clearly_higher(rivals.scores[guess], pilots.scores[best]):
+                model, pilots, best = (
+                    model.replace(emission=model.rival).for_study(whole),
+                    rivals,
+                    rivals.search(guess),
+                )
+        leaders = [best]
+        for n_parcels in model.candidates[-2::-1]:
+            leaders.insert(0, pilots.search(leaders[0]._replace(n_parcels=n_parcels)))
         scores = [pilots.final_score(own) if model.candidates else pilots.scores[own] for own in leaders]
     place = _fewest_adequate(scores)
-    record = {
-        "held_out": "subjects" if split is None else "partitions",
-        "weighted": n_weights > 0,
-        "n_parcels": sizes[place],
+    record |= {
+        "weighted": bool(best.log2_weights),
+        "n_parcels": leaders[place].n_parcels,
         "information": float(scores[place].mean()),
         "information_error": standard_error(scores[place]),
         "candidates": [pilots.row(*pair) for pair in zip(leaders, scores, strict=True)],
         "pilots": [pilots.row(*pair) for pair in sorted(pilots.scores.items())],
     }
-    return _given(model, leaders[place]).replace(choice=record)
+    return given(model, leaders[place]).replace(choice=record)
 
 
-class Pilots:
-    """Fits and scores candidates. Half of the partitions are held out, or else a third of the subjects."""
-
-    def __init__(self, model: Parcellation, study: MapStudy, split: tuple[MapStudy, MapStudy] | None) -> None:
-        self.same_subjects, indices = split is not None, range(len(study.subjects))
-        self.train, self.test = split or (
-            with_subjects(study, [j for j in indices if j % 3 != 1]),
-            with_subjects(study, indices[1::3]),
-        )
-        for dataset, has in enumerate(self.train.measured):
-            if not has.any():
-                raise InputError(
-                    f"Data set {dataset + 1} has too few subjects to hold any out. Name its runs as "
-                    "partitions, or give numbers for the likelihood's weight and the smoothing."
-                )
-        model = model.replace(arrangement=model.base.replace(frozen=model.base_is_fixed))
-        if ParcellationEngine.obstacles(model):
-            model = ParcellationEngine.stand_in(model)
-        if split is None and not (model.candidates or model.base.learns_places):
-            # Only an atlas that is learned from the others can show what subjects have in common.
-            model = model.with_base(Independent())
-        self.model = model.for_study(self.train)
-        self.subjects = ParcellationEngine(self.model, self.train).subjects
-        self.seen = reduced(self.model, probed(self.train)) if self.same_subjects else []
-        self.unseen = reduced(model.for_study(self.test), probed(self.test))
-        self.scores: dict[Candidate, Tensor] = {}
-
-    def search(self, best: Candidate) -> Candidate:
-        """Climb from a candidate: in all weights together, then in the smoothing, then in each weight."""
-        every = range(len(best.log2_weights))
-        if every and not self.scores:
-            best = max(best, self._leap(best), key=self._merit)
-        for step in (1.0, 0.5) * bool(every):
-            best = self._climb(best, partial(_reweighted, every, step))
-        if _smoothing_is_open(self.model):
-            best = self._climb(best, _resmoothed)
-        for dataset in every:
-            for step in (1.0, 0.5, 0.25) if len(every) > 1 else (0.25,):
-                best = self._climb(best, partial(_reweighted, [dataset], step))
-        return best
-
-    def final_score(self, candidate: Candidate) -> Tensor:
-        """The score of a fit with several starts, since one poor start would count against its size."""
-        return best_information(*self._predictions(self._fitted(candidate, _THOROUGH)))[0]
-
-    def row(self, candidate: Candidate, score: Tensor) -> dict[str, Any]:
-        """A candidate and its score, as plain values."""
-        model = _given(self.model, candidate)
-        return {
-            "n_parcels": candidate.n_parcels,
-            "weights": [own.power for own in model.emissions],
-            "smoothing": model.base.contents().get("smoothing"),
-            "information": float(score.mean()),
-            "error": standard_error(score),
-        }
-
-    def _climb(self, best: Candidate, around: Callable[[Candidate], list[Candidate]]) -> Candidate:
-        while better := next((own for own in around(best) if self._merit(own) > self._merit(best)), None):
-            best = better
-        return best
-
-    def _leap(self, start: Candidate) -> Candidate:
-        """A guess from one fit. With many features, all high weights give hard labels and the same score."""
-        fitted = self._fitted(start, _BRIEF)
-        self.scores[start] = self._score(fitted)
-        if self.same_subjects:
-            ladder = [
-                start._replace(log2_weights=(-n,) * len(start.log2_weights)) for n in range(1 - _LOWEST)
-            ]
-            weighted = {own: _weighted(fitted, _given(self.model, own)) for own in ladder}
-            return max(ladder, key=lambda own: float(self._score(weighted[own]).mean()) - _cost(own))
-        guess = round(math.log2(best_information(*self._predictions(fitted))[1]))
-        return start._replace(log2_weights=(min(max(guess, _LOWEST), 0),) * len(start.log2_weights))
-
-    def _merit(self, candidate: Candidate) -> float:
-        if candidate not in self.scores:
-            self.scores[candidate] = self._score(self._fitted(candidate, _BRIEF))
-        return float(self.scores[candidate].mean()) - _cost(candidate)
-
-    def _score(self, fitted: Parcellation) -> Tensor:
-        """Partitions are alike, so one weight must suit both. A new subject differs by more than noise."""
-        predictions = self._predictions(fitted)
-        return information(*predictions) if self.same_subjects else best_information(*predictions)[0]
-
-    def _fitted(self, candidate: Candidate, settings: Settings) -> Parcellation:
-        engine = ParcellationEngine(_given(self.model, candidate), self.train, self.subjects)
-        return loop.run(engine, settings.replace(restarts=1) if engine.anchored else settings).model
-
-    def _predictions(self, fitted: Parcellation) -> tuple[list[Tensor], list[Tensor]]:
-        """The label probabilities of the subjects to predict, and the evidence of their held-out data."""
-        prior = fitted.base.atlas()[self.train.probes].T.float()
-        if self.same_subjects:
-            seen = log_likelihoods(fitted, self.train, self.seen)
-            beliefs = [(own + prior.log()).softmax(0) for own in seen]
-            return beliefs, log_likelihoods(fitted, self.test, self.unseen)
-        return [prior] * len(self.unseen), log_likelihoods(fitted.for_new(self.test), self.test, self.unseen)
+def _with_rival(model: Parcellation, study: MapStudy) -> Parcellation | None:
+    if model.rival is None or len(study.designs) > 1 or study.designs[0].matrix.shape[1] > _MOST_CONDITIONS:
+        return None
+    return model.replace(emission=model.rival.clone()).for_study(study)
 
 
-def _smoothing_is_open(model: Parcellation) -> bool:
-    return model.base.contents().get("smoothing") == AUTO
-
-
-def _given(model: Parcellation, candidate: Candidate) -> Parcellation:
-    weights = (float(f"{2.0**own:.2g}") for own in candidate.log2_weights)
-    emissions = [
-        own.replace(likelihood_weight=next(weights)) if own.likelihood_weight == AUTO else own
-        for own in model.emissions
-    ]
-    if _smoothing_is_open(model):
-        model = model.with_base(model.base.replace(smoothing=_SMOOTHINGS[candidate.smoothing]))
-    return model.with_emissions(emissions).replace(n_parcels=candidate.n_parcels, candidates=[])
-
-
-def _weighted(fitted: Parcellation, other: Parcellation) -> Parcellation:
-    pairs = zip(fitted.emissions, other.emissions, strict=True)
-    return fitted.with_emissions([own.replace(likelihood_weight=given.power) for own, given in pairs])
-
-
-def _cost(candidate: Candidate) -> float:
-    return _WORTHWHILE * (candidate.smoothing - sum(candidate.log2_weights))
-
-
-def _reweighted(which: Sequence[int], step: float, candidate: Candidate) -> list[Candidate]:
-    def moved(by: float) -> Candidate:
-        new = (min(max(own + by * (d in which), _LOWEST), 0) for d, own in enumerate(candidate.log2_weights))
-        return candidate._replace(log2_weights=tuple(new))
-
-    return [moved(-step), moved(step)]
-
-
-def _resmoothed(candidate: Candidate) -> list[Candidate]:
-    places = (candidate.smoothing - 1, candidate.smoothing + 1)
-    return [candidate._replace(smoothing=own) for own in places if 0 <= own < len(_SMOOTHINGS)]
+def _is_clearly_higher(score: Tensor, other: Tensor) -> bool:
+    gain = _difference(score, other)
+    return bool(score.mean() > _CLEAR_GAIN * other.mean().abs() and gain.mean() > 2 * standard_error(gain))
 
 
 def _fewest_adequate(scores: list[Tensor]) -> int:
     """The first that is within a standard error of the best, since a spare parcel costs little."""
     best = max(scores, key=lambda own: float(own.mean()))
-    gaps = (best - own if own.shape == best.shape else best - own.mean() for own in scores)
+    gaps = (_difference(best, own) for own in scores)
     return next(place for place, gap in enumerate(gaps) if gap.mean() <= standard_error(gap))
+
+
+def _difference(score: Tensor, other: Tensor) -> Tensor:
+    """Block by block, unless one of them has no blocks for some subject."""
+    return score - (other if other.shape == score.shape else other.mean())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from voxelzoo.inference.parcellation.passes import ReducedMaps, observe, reduce_maps, source_of
+from voxelzoo.inference.starts import thin
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import Parcellation
 from voxelzoo.models.lazy import Lazy, chosen
@@ -39,6 +40,13 @@ def with_subjects(study: MapStudy, indices: Sequence[int]) -> MapStudy:
     subjects = Lazy.map(_numbered, chosen(study.subjects, indices), range(len(indices)))
     measured = [own[list(indices)] for own in study.measured]
     return study.replace(subjects=subjects, blanks=(), measured=measured)
+
+
+def on_locations(study: MapStudy, index: Tensor) -> MapStudy:
+    """The study of some locations."""
+    subjects = Lazy.map(partial(_at, index), study.subjects)
+    probes = thin(torch.arange(len(index)), len(index if study.probes is None else study.probes))
+    return study.replace(subjects=subjects, blanks=(), n_locations=len(index), probes=probes)
 
 
 def evenly(count: int, at_most: int) -> list[int]:

@@ -47,7 +47,15 @@ class Arrangement(Freezable):
     it. One that overrides `sample` is fitted by SVI.
     """
 
-    free_methods: ClassVar[tuple[str, ...]] = ("start", "copies", "anchors", "learns_places", "for_subjects")
+    free_methods: ClassVar[tuple[str, ...]] = (
+        "start",
+        "copies",
+        "anchors",
+        "learns_places",
+        "for_subjects",
+        "without",
+        "on_sample",
+    )
     is_given: ClassVar[bool] = False
     """Whether its settings hold its probabilities, so that it can `start` before any fit."""
 
@@ -77,6 +85,14 @@ class Arrangement(Freezable):
 
     def for_subjects(self, n_subjects: int) -> Self:
         """A copy that knows the size of the group, if its penalty depends on that."""
+        return self
+
+    def on_sample(self, seeds: Tensor, size: int) -> tuple[Self, Tensor] | None:
+        """A copy for about `size` locations that are spread like `seeds`, and their indices, if it can do."""
+        return None
+
+    def without(self, responsibility: Tensor, n_subjects: int) -> Self:
+        """The fitted atlas with one subject's responsibilities (parcel, location) taken out, if it can."""
         return self
 
     def sample(self, j: int, locations: pyro.plate) -> Tensor:
@@ -160,6 +176,22 @@ class Independent(Arrangement):
         count = self.pool(total)
         count = count + self.pseudocount / len(count)
         return self.replace(probability=count.mul_(count.sum(0).reciprocal_()).T)
+
+    def on_sample(self, seeds: Tensor, size: int) -> tuple[Self, Tensor] | None:
+        if type(self).atlas is not Independent.atlas or self.overrides():
+            return None
+        index = seeds[:: -(-len(seeds) // size)]
+        if self.shared:
+            return self.replace(n_locations=len(index)), index
+        return (self.replace(probability=self.probability[index]) if self.frozen else self), index
+
+    def without(self, responsibility: Tensor, n_subjects: int) -> Self:
+        if self.frozen or not self.closed_form or type(self).update is not Independent.update:
+            return self
+        own = self.pool(responsibility)
+        count = self.probability.T * (n_subjects * own.sum(0) + self.pseudocount) - own
+        count = count.clamp(min=self.pseudocount / len(count))
+        return self.replace(probability=(count / count.sum(0)).T)
 
 
 class Symmetric(Independent):
@@ -271,6 +303,10 @@ class Atlas(Independent):
         # A published 0 is a rounded one, so strong evidence may still overrule it.
         weight = (weight / weight.sum(0)).clamp(min=1e-6)
         return self.replace(probability=(weight / weight.sum(0)).T)
+
+    def on_sample(self, seeds: Tensor, size: int) -> tuple[Self, Tensor] | None:
+        sample = super().on_sample(seeds, size)
+        return sample and (sample[0].replace(given=self.given[sample[1]]), sample[1])
 
     def log_penalty(self) -> Tensor:
         return self.probability.new_zeros(()) if self.frozen else super().log_penalty()

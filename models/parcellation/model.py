@@ -10,6 +10,7 @@ from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_count, require_instance, require_positive
 from voxelzoo.models.parcellation.arrangements import AUTO, Arrangement, Independent
+from voxelzoo.models.parcellation.correlated import Correlated
 from voxelzoo.models.parcellation.data import Design, MapStudy
 from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission
@@ -26,6 +27,9 @@ class Parcellation(Model):
         arrangement: The prior over a subject's labels.
         emission: The likelihood of a location's data given its label. For several data sets it is a list
             with one for each, or a single one of which each gets its own copy.
+        candidates: The numbers of parcels to choose from, if `n_parcels` was a list.
+        rival: An emission that a fit takes in place of `emission`, if it predicts held-out partitions
+            clearly better. It is tried with one data set of up to 100 conditions.
         choice: In a fitted model, what was tried for the settings that were left to the data.
     """
 
@@ -33,6 +37,7 @@ class Parcellation(Model):
     arrangement: Arrangement = field(default_factory=Independent)
     emission: Emission | list[Emission] = field(default_factory=VonMisesFisher)
     candidates: list[int] = field(default_factory=list, kw_only=True)
+    rival: Emission | None = field(default=None, kw_only=True)
     choice: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
@@ -47,9 +52,11 @@ class Parcellation(Model):
         Args:
             n_parcels: Their number, or several to choose from.
             arrangement: One to use as it is, in place of `Pooled()`, such as `Potts(base=Pooled())`.
-            emission: One or a list, in place of `VonMisesFisher()`. A weight of 1 is left to the data.
+            emission: One or a list, whose weight is left to the data if it is 1. By default
+                `VonMisesFisher()`, with `Correlated()` as its rival.
         """
         model = cls(n_parcels, arrangement or Pooled(), emission or VonMisesFisher())  # type: ignore[arg-type]
+        model.rival = None if emission else Correlated(likelihood_weight=AUTO)
         return model.with_emissions(
             [own.replace(likelihood_weight=AUTO) if own.power == 1 else own for own in model.emissions]
         )
@@ -63,7 +70,7 @@ class Parcellation(Model):
         if len(set(sizes)) > 1:
             self.candidates = sorted(set(map(int, sizes)))
         require_instance("arrangement", self.arrangement, Arrangement)
-        for emission in self.emissions:
+        for emission in self.emissions + [self.rival] * (self.rival is not None):
             require_instance("emission", emission, Emission)
             if emission.likelihood_weight != AUTO:
                 require_positive(f'likelihood_weight, unless it is "{AUTO}",', emission.likelihood_weight)
@@ -100,6 +107,10 @@ class Parcellation(Model):
     def with_base(self, base: Independent) -> Self:
         """A copy with another `base`."""
         return self.replace(arrangement=base if self.normalised else self.arrangement.replace(base=base))
+
+    def uncoupled(self) -> Self:
+        """A copy whose arrangement is the `base`."""
+        return self.replace(arrangement=self.base.replace(frozen=self.base_is_fixed))
 
     def with_emissions(self, emissions: Sequence[Emission]) -> Self:
         """A copy with other `emissions`."""

@@ -10,6 +10,7 @@ import voxelzoo as vz
 from voxelzoo.models import (
     RBM,
     ConvolutionalRBM,
+    Correlated,
     Emission,
     Gaussian,
     GaussianExponential,
@@ -18,12 +19,11 @@ from voxelzoo.models import (
     Multinomial,
     Parameter,
     Parcellation,
+    Pooled,
     Potts,
     Symmetric,
     VonMisesFisher,
 )
-from voxelzoo.models.parcellation.correlated import Correlated
-from voxelzoo.models.parcellation.pooled import Pooled
 
 
 class HeavyTailed(Emission):

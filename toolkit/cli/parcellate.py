@@ -53,7 +53,11 @@ def add_to(commands: Any) -> None:
     add("--arrangement", choices=_ARRANGEMENTS, default="independent", help="prior over labels (%(default)s)")
     add("--theta", type=float, help="coupling of potts or conv-rbm (learned)")
     add("--symmetric", action="store_true", help="mirror the atlas, with k/2 parcels on each side")
-    add("--emission", choices=_EMISSIONS, help="likelihood given a label (vmf; rest: hierarchical)")
+    add(
+        "--emission",
+        choices=_EMISSIONS,
+        help="likelihood given a label (vmf or correlated; rest: hierarchical)",
+    )
     add(
         "--kappa",
         choices=("shared", "parcel", "subject", "both"),
@@ -66,12 +70,10 @@ def add_to(commands: Any) -> None:
 
 
 def _model(arguments: Namespace) -> Any:
-    from voxelzoo.models.parcellation.pooled import Pooled
-
     _check(arguments)
     models, n_parcels = vz.models, arguments.k
     pooled = arguments.smoothing is not None or not arguments.plain
-    arrangement = Pooled(**given(arguments, "smoothing")) if pooled else models.Independent()
+    arrangement = models.Pooled(**given(arguments, "smoothing")) if pooled else models.Independent()
     if arguments.symmetric:
         arrangement = models.Symmetric()
     if arguments.atlas is not None:
@@ -88,7 +90,14 @@ def _model(arguments: Namespace) -> Any:
     if arguments.weight is not None or not arguments.plain:
         weight = "auto" if arguments.weight is None else arguments.weight
         emissions = [own.replace(likelihood_weight=weight) for own in emissions]
-    return models.Parcellation(n_parcels, arrangement, emissions if emissions[1:] else emissions[0])
+    model = models.Parcellation(n_parcels, arrangement, emissions if emissions[1:] else emissions[0])
+    if (
+        arguments.plain
+        or arguments.features == "connectivity"
+        or given(arguments, "emission", "kappa", "rest")
+    ):
+        return model
+    return model.replace(rival=models.Correlated(likelihood_weight=emissions[0].likelihood_weight))
 
 
 def _emissions(arguments: Namespace) -> list[tuple[str, dict[str, Any]]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from voxelzoo import models
 from voxelzoo.models.records import built_in
+from voxelzoo.parcellation.replication import in_words
 from voxelzoo.results import Fit
 
 _FRAMEWORK = "Diedrichsen lab. Generative framework. Documentation of HierarchBayesParcel."
@@ -76,16 +77,14 @@ def _choice(fit: Fit) -> Iterator[str]:
         sizes = ", ".join(str(own["n_parcels"]) for own in choice["candidates"])
         open_settings = {
             f"the number of parcels (from {sizes})": len(choice["candidates"]) > 1,
+            "the emission": "emissions" in choice,
             "the likelihood's weight": choice["weighted"],
             "the pooling": len({own["smoothing"] for own in choice["pilots"]}) > 1,
         }
-        chosen = " and ".join(name for name, was_open in open_settings.items() if was_open)
-        yield f"Pilot fits chose {chosen} by how well they predicted held-out {choice['held_out']}."
+        if chosen := ", ".join(name for name, was_open in open_settings.items() if was_open):
+            yield f"Pilot fits chose these by predicting held-out {choice['held_out']}: {chosen}."
     if found:
-        yield (
-            f"Labels from half of the partitions had a mean probability of {found['confidence']:.2f}, and "
-            f"{found['agreement']:.0%} of them were the same in the other half."
-        )
+        yield in_words(found)
 
 
 def _words(part: models.Part) -> str:

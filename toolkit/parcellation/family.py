@@ -17,6 +17,7 @@ from voxelzoo.inference.parcellation.engine import ParcellationEngine
 from voxelzoo.inference.parcellation.svi import ParcellationSVI
 from voxelzoo.models import Parcellation
 from voxelzoo.parcellation import replication
+from voxelzoo.parcellation.components import components
 from voxelzoo.parcellation.description import describe, twins
 from voxelzoo.parcellation.figures import figures
 from voxelzoo.parcellation.matching import compare_labels
@@ -38,6 +39,7 @@ class ParcellationFamily(Family):
     methods: ClassVar = {"svi": ParcellationSVI}
     prepare = staticmethod(prepare)
     simulate = staticmethod(simulate)
+    components = staticmethod(components)
     describe = staticmethod(describe)
     figures = staticmethod(figures)
 

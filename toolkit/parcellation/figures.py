@@ -36,21 +36,22 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     yield "Size and certainty of each parcel", _parcel_figure(fit, table)
     if found := fit.diagnostics.get("replication"):
         yield "Replication between halves of the partitions", _replication_figure(found)
-    if choice := fit.diagnostics.get("choice"):
+    if (choice := fit.diagnostics.get("choice")) and len(choice["pilots"]) > 1:
         yield f"Choices made by predicting held-out {choice['held_out']}", _choice_figure(choice)
 
 
 def _replication_figure(found: dict[str, float]) -> Figure:
     names = {
-        "confidence": "Mean probability of a label, from one half",
+        "stated": "Mean probability of a label, from all of the data",
+        "confidence": "The same from one half",
         "confirmed": "The same label's, once the other half is added",
         "agreement": "Share of labels that both halves give",
     }
-    figure = new_figure(1.5)
+    figure = new_figure(1.8)
     axes = figure.subplots()
-    bars = axes.barh(list(names.values()), [found[name] for name in names], color=["C0", "C0", "C1"])
+    bars = axes.barh(list(names.values()), [found[name] for name in names], color=["0.6", "C0", "C0", "C1"])
     axes.bar_label(bars, fmt="%.2f", padding=3)
-    axes.set(xlim=(0, 1.06), ylim=(2.6, -0.6))
+    axes.set(xlim=(0, 1.06), ylim=(3.6, -0.6))
     axes.spines[["top", "right"]].set_visible(False)
     return figure
 
@@ -59,7 +60,7 @@ def _choice_figure(choice: dict) -> Figure:
     """The score of each number of parcels, and of the pilots of the one that was taken."""
     candidates, pilots = (pd.DataFrame(choice[name]) for name in ("candidates", "pilots"))
     for table in (candidates, pilots):
-        table["weight"] = table["weights"].str[0]
+        table["weight"] = [float(np.prod(own)) ** (1 / len(own)) for own in table["weights"]]
     taken = candidates.set_index("n_parcels", drop=False).loc[choice["n_parcels"]]
     pilots = pilots[pilots["n_parcels"] == choice["n_parcels"]]
     titles = {"n_parcels": "Number of parcels", "weight": "Likelihood's weight", "smoothing": "Smoothing"}

@@ -70,7 +70,7 @@ def prepare(model: Parcellation, data: Maps | Fusion, earlier: Fit | None = None
     model = model.for_study(study)
     if earlier is None:
         _check_model(model, study, len(seen), len(subjects))
-        model = choose(model, study, notes)
+        model = choose(model, study, seen, notes)
     names = [f"{name}: {each}" if len(conditions) > 1 else each for name, own in conditions for each in own]
     shapes: list = [(sum(len(designs[d].matrix) for d in own), space.n_locations) for own in pieces.values()]
     everywhere = [np.arange(space.n_locations)] * len(shapes)

@@ -14,6 +14,7 @@ from voxelzoo.inference.parcellation.held_out import (
     log_likelihoods,
     probed,
     reduced,
+    standard_error,
 )
 from voxelzoo.models import Parcellation
 from voxelzoo.models.lazy import chosen
@@ -22,20 +23,37 @@ from voxelzoo.parcellation.prepare import prepare
 from voxelzoo.results import Fit
 
 _MOST_SUBJECTS, _MOST_SCORED = 6, 30
-_SWEEPS = 10
+_SWEEPS, _BLOCKS = 10, 8
 _LARGE_GAP = 0.05
+_LITTLE = 0.1
+"""Profiles are fitted to both halves, so even pure noise agrees by nearly this much beyond chance."""
 _NEGLIGIBLE = 0.005
 """In nats per location."""
 
 
 def diagnose(fit: Fit) -> dict[str, Any]:
     """The `replication` between halves of the partitions, and the `choice` of what was left to the data."""
-    found = {"replication": replication(fit), "choice": fit.model.choice}
-    return {name: own for name, own in found.items() if own}
+    found = replication(fit)
+    unknown = (
+        "The labels' probabilities are unchecked: that takes two partitions, and a closed-form likelihood."
+    )
+    contents = {"sentences": [in_words(found) if found else unknown], "replication": found}
+    return {name: own for name, own in (contents | {"choice": fit.model.choice}).items() if own}
+
+
+def in_words(found: dict[str, float]) -> str:
+    """The `replication` as a sentence."""
+    return (
+        f"The labels had a mean probability of {found['stated']:.2f}. Those from half of the partitions had "
+        f"{found['confidence']:.2f}, and {found['agreement']:.0%} of them were the same in the other half."
+    )
 
 
 def replication(fit: Fit) -> dict[str, float] | None:
     """Labels from the odd partitions against those from the even ones, in a sample of subjects and locations.
+
+    The subject is taken out of the atlas first, or the atlas would tell each half of the other. `stated` is
+    the mean probability of the fit's own labels, and `beyond_chance` is the agreement gained with no atlas.
 
     `confidence` is the mean probability that one half gives its labels, and `agreement` the share that the
     other half gives too. Two uncertain labels differ more often than either is wrong. So the test of
@@ -46,23 +64,36 @@ def replication(fit: Fit) -> dict[str, float] | None:
     assert isinstance(study, MapStudy)
     if fit.reason or model.n_parcels == 1 or halves(study) is None:
         return None
-    both = torch.stack([has.sum(1) for has in study.measured]).amax(0).gt(1).nonzero().flatten().tolist()
-    study = study.replace(
-        subjects=chosen(study.subjects, [both[j] for j in evenly(len(both), _MOST_SUBJECTS)]),
-        probes=study.probes if model.normalised else torch.arange(study.n_locations),
-    )
-    prior = model.base.atlas()[study.probes].T.float().log()
-    sides = [log_likelihoods(model, own, reduced(model, own)) for own in halves(probed(study)) or ()]
-    rows = []
-    for first, second in zip(*sides, strict=True):
-        seen = (first.amin(0) < 0) & (second.amin(0) < 0)
+    repeated = torch.stack([has.sum(1) for has in study.measured]).amax(0).gt(1).nonzero().flatten().tolist()
+    people = [repeated[j] for j in evenly(len(repeated), _MOST_SUBJECTS)]
+    probes = study.probes if model.normalised else torch.arange(study.n_locations)
+    some = probed(study.replace(subjects=chosen(study.subjects, people), probes=probes))
+    sides = [log_likelihoods(model, own, reduced(model, own)) for own in halves(some) or ()]
+    rows, alone = [], []
+    for j, first, second in zip(people, *sides, strict=True):
+        fitted, base = fit.guide.subjects[j].membership.T.float().cpu(), model.base
+        base = base if model.base_is_fixed else base.without(fitted, len(study.subjects))
+        prior, seen = base.atlas()[probes].T.float().log(), (first.amin(0) < 0) & (second.amin(0) < 0)
         *each, joint = (_membership(model, prior + own)[:, seen] for own in (first, second, first + second))
         (top, label), (other_top, other_label) = (own.max(0, keepdim=True) for own in each)
         confirmed = (joint.gather(0, label) + joint.gather(0, other_label)) / 2
-        rows.append(torch.cat([(top + other_top) / 2, label == other_label, confirmed]))
-    means = torch.cat(rows, dim=1).mean(1)
-    names = ("confidence", "agreement", "confirmed")
-    return dict(zip(names, means.tolist(), strict=True)) if means.isfinite().all() else None
+        stated = fitted[:, probes][:, seen].amax(0, keepdim=True)
+        alone.append(_beyond_chance(first[:, seen], second[:, seen]))
+        rows.append(torch.cat([stated, (top + other_top) / 2, confirmed, label == other_label]))
+    if not len(excess := torch.cat(alone)):
+        return None
+    names, means = ("stated", "confidence", "confirmed", "agreement"), torch.cat(rows, dim=1).mean(1).tolist()
+    found = dict(zip(names, means, strict=True))
+    return found | {"beyond_chance": float(excess.mean()), "beyond_chance_error": standard_error(excess)}
+
+
+def _beyond_chance(first: Tensor, second: Tensor) -> Tensor:
+    """How much more often two halves' likelihoods give the same label than if shuffled, in blocks."""
+    if first.shape[1] < _BLOCKS:
+        return torch.zeros(0)
+    label, other = (own.argmax(0) for own in (first, second))
+    chance = (other.bincount(minlength=len(first)) / len(other))[label]
+    return torch.stack([block.mean() for block in ((label == other).float() - chance).tensor_split(_BLOCKS)])
 
 
 def cautions(fit: Fit) -> Iterator[str]:
@@ -80,9 +111,11 @@ def cautions(fit: Fit) -> Iterator[str]:
             if any(own.power < 1 for own in fit.model.emissions) or (choice and choice["weighted"])
             else "Use Parcellation.recommended (leave out --plain), which weights the likelihood to suit."
         )
+        yield f"The labels are surer than they replicate. {in_words(found)} {remedy}"
+    elif found and not choice and found["beyond_chance"] < max(_LITTLE, 3 * found["beyond_chance_error"]):
         yield (
-            f"The labels are surer than they replicate. Half of the partitions gives them a mean probability "
-            f"of {found['confidence']:.2f}, but the other half agrees with {found['agreement']:.0%}. {remedy}"
+            "Without the atlas, labels from two halves of the partitions agree little more than by chance. "
+            "The parcels may be noise. Parcellation.recommended (leave out --plain) tests that."
         )
 
 
