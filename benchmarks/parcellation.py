@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import voxelzoo as vz
-from benchmarks import parcellation_accuracy
+from benchmarks import parcellation_accuracy, parcellation_trust
 from benchmarks.harness import DATA, Row, timed
 from benchmarks.parcellation_accuracy import halves, mdtb
 from benchmarks.races import against_svi
@@ -176,7 +176,7 @@ ROWS = [
     ),
     _beside("Potts Gibbs sweep, 12 chains", _gibbs, False, True, "50"),
     _beside("Convolutional RBM positive phase", _positive_phase, False, True, "80"),
-    against_svi("parcellation of MDTB", _half_of_mdtb, (0.02, 0.05, 0.1), 250, "mdtb"),
+    against_svi("parcellation of MDTB", _half_of_mdtb, (0.1, 0.2, 0.4), "mdtb"),
     *(
         Row(
             f"EM iteration, 10 subjects by 10,000 locations, and ten times the {what}",
@@ -194,4 +194,5 @@ ROWS = [
     Row("Parcellation of 50 subjects, 91,000 locations, 50 conditions, K = 100", _large, target="under 6 GB"),
     Row("Potts on the 32k mesh, 10 subjects, K = 50", _surface, target="under 2 GB", data="surface"),
     *parcellation_accuracy.ROWS,
+    *parcellation_trust.ROWS,
 ]

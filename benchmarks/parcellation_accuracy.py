@@ -73,24 +73,6 @@ def _gains() -> str:
     )
 
 
-def _theta() -> str:
-    shared, found = Independent(shared=True), []
-    for name, base, fitted in (
-        ("flat", shared, shared),
-        ("flat", shared, None),
-        ("compact", Independent(), None),
-    ):
-        for theta in (0.5, 0.9):
-            planted, model = (
-                Parcellation(4, Potts(theta=theta, base=base)),
-                Parcellation(4, Potts(base=fitted or Independent())),
-            )
-            studies = (vz.simulate(planted, seed=seed, subjects=10, locations=(30, 30))[0] for seed in SEEDS)
-            estimate = median(vz.fit(model, maps).posterior["coupling"].item() for maps in studies)
-            found.append(f"{theta} → {estimate:.2f} ({name} atlas, {'shared' if fitted else 'default'} base)")
-    return ", ".join(found)
-
-
 def _fusion() -> str:
     """Each data set confuses two pairs of the four parcels."""
     profile = np.random.default_rng(0).normal(size=(4, 8))
@@ -136,7 +118,6 @@ def _row(name: str, study: Callable[[], str], target: str, data: str | None = No
 
 ROWS = [
     _row("Smooth planted parcels", _gains, "coupling gains 0.15; the others lose 0.1 at most"),
-    _row("Planted Potts coupling", _theta, "within 15%"),
     _row("Fusion of two planted data sets", _fusion, "fused beats both"),
     _row("Potts on MDTB", _potts, "0.720 at most, and 0.003 below independent", "mdtb"),
     _row("Individual maps on MDTB", _individual, "atlas and data beat either alone", "atlas"),

@@ -50,11 +50,15 @@ fit.posterior
 # A variant is the same model with another part. The Gaussian emission cares how strong a response is, not
 # only about its direction. The Potts arrangement adds $\theta$ to the log probability for each pair of
 # neighbours that agree. An atlas of six subjects is noisy itself, so we let it smooth that too.
+#
+# `Parcellation.recommended` is the one to start with on real scans. It finds out, by predicting a part of the
+# data that it holds out, how much to smooth the atlas and how far to trust each location's maps.
 
 # %%
 fits = {
     "independent, vMF": fit,
     "independent, Gaussian": vz.fit(Parcellation(5, emission=Gaussian()), maps),
+    "recommended": vz.fit(Parcellation.recommended(5), maps),
     "Potts, vMF": vz.fit(Parcellation(5, arrangement=Potts(smoothing=2)), maps),
 }
 
@@ -65,7 +69,7 @@ fits = {
 
 # %%
 true = truth["label"].to_numpy()
-figure, panels = plt.subplots(1, 4, figsize=(11, 3.5), layout="constrained")
+figure, panels = plt.subplots(1, 5, figsize=(12, 3.2), layout="constrained")
 labels = {"truth": true} | {name: each.posterior["label"].to_numpy() for name, each in fits.items()}
 for panel, (name, found) in zip(panels, labels.items(), strict=True):
     colour = np.array([np.bincount(true[found == k], minlength=1).argmax() for k in range(6)])

@@ -27,8 +27,9 @@ def halves(study: MapStudy) -> tuple[MapStudy, MapStudy] | None:
     second = []
     for design in study.designs:
         own = torch.arange(design.n_partitions) % 2 == 1
-        ranks = {int(torch.linalg.matrix_rank(design.matrix[side[design.partition]])) for side in (own, ~own)}
-        second.append(own & (ranks == {int(torch.linalg.matrix_rank(design.matrix))}))
+        sides = (design.matrix, design.matrix[own[design.partition]], design.matrix[~own[design.partition]])
+        alike = design.own_rows() is not None or len({int(torch.linalg.matrix_rank(x)) for x in sides}) == 1
+        second.append(own & alike)
     pairs = zip(study.measured, second, strict=True)
     if not any((has[:, own].any(1) & has[:, ~own].any(1)).any() for has, own in pairs):
         return None

@@ -5,20 +5,51 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from numba import njit
+from numba import njit, types
+from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import intrinsic
+
+INNER = {"no_cpython_wrapper": True}
+"""Options for a function that only compiled code calls. It then compiles sooner."""
 
 
 def compiled(**options: Any) -> Callable[[Callable], Any]:
     """Compile a function on its first call. Where the code cannot be kept, each process compiles it."""
 
     def decorate(function: Callable) -> Any:
-        dispatcher = njit(function, nogil=True, fastmath=True, error_model="numpy", **options)
+        dispatcher = njit(
+            function, nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
         with suppress(RuntimeError, OSError):  # Numba finds no folder to write to
             dispatcher._cache = _Cache(function)
         return dispatcher
 
     return decorate
+
+
+def address_of(function: Any, *arguments: Any) -> int:
+    """Where the machine code is that a compiled function runs for such arguments."""
+    kinds = tuple(map(function.typeof_pyval, arguments))
+    if kinds not in function.overloads:
+        function.compile(kinds)
+    result = function.overloads[kinds]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+@intrinsic
+def call_at(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a function that gives nothing. A parallel loop that called it by name would compile it again."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        convention, kinds = context.call_conv, tuple(arguments)
+        function = builder.inttoptr(values[0], convention.get_function_type(types.none, kinds).as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        status, _ = convention.call_function(builder, function, types.none, kinds, unpacked)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+
+    return types.void(types.intp, arguments), emit
 
 
 class _Cache(FunctionCache):

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from voxelzoo.models.kernels.compiling import compiled
+from voxelzoo.models.kernels.compiling import INNER, address_of, call_at, compiled
 from voxelzoo.models.kernels.lanes import WIDTH, floats_at, larger, load, powers_of_two, spread, store
 from voxelzoo.models.kernels.products import TILE, add_products, multiply
 from voxelzoo.models.kernels.scans import LOG2_E
@@ -48,9 +48,11 @@ def fused_pass(
     )  # odd, so that rows do not collide in the cache
     responsibility = np.empty(log2_prior.shape, np.float32)
     log2_normaliser, total = np.zeros(n_spans), np.zeros((n_spans, n_parcels, n_features))
+    padded = np.zeros((TILE * -(-n_parcels // TILE), n_features), np.float32)
+    padded[:n_parcels] = coefficients.numpy() * LOG2_E
     arguments = (
         np.ascontiguousarray(log2_prior.numpy(), np.float32),
-        (coefficients.numpy() * LOG2_E).astype(np.float32, order="C"),
+        padded,
         np.array([own.data_ptr() for own in features]),
         size,
         responsibility,
@@ -63,7 +65,7 @@ def fused_pass(
                 _span(index, *arguments)
         else:
             with _torchs_threads():
-                _spans(n_spans, arguments)
+                _spans(address_of(_span, 0, *arguments), n_spans, arguments)
     elbo = float(log2_normaliser.sum()) / LOG2_E
     return torch.from_numpy(responsibility), elbo, torch.from_numpy(total.sum(0))
 
@@ -83,10 +85,11 @@ def _torchs_threads() -> Iterator[None]:
 
 
 @compiled(parallel=True)
-def _spans(n_spans: int, arguments: tuple) -> None:
+def _spans(span: int, n_spans: int, arguments: tuple) -> None:
     prior, coefficients, addresses, size, responsibility, log2_normaliser, total = arguments
     for index in numba.prange(n_spans):
-        _span(np.int64(index), prior, coefficients, addresses, size, responsibility, log2_normaliser, total)
+        own = (np.int64(index), prior, coefficients, addresses, size, responsibility, log2_normaliser, total)
+        call_at(span, own)
 
 
 @compiled()
@@ -100,32 +103,39 @@ def _span(
     log2_normaliser: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """Fill in the last three arguments for one span, whose blocks have `size` locations."""
-    (n_parcels, n_features), n_locations = coefficients.shape, prior.shape[1]
-    padded = np.zeros((TILE * -(-n_parcels // TILE), n_features), np.float32)
-    padded[:n_parcels] = coefficients
-    block, weight = np.empty((n_features, size), np.float32), np.empty((len(padded), size), np.float32)
-    own_prior, peak = np.empty((n_parcels, size), np.float32), np.empty(size, np.float32)
-    both, scale = np.empty_like(own_prior), np.empty_like(peak)
-    sums, shape = np.empty((*padded.shape, WIDTH), np.float32), (n_features, n_locations)
+    """Fill in the last three arguments for one span, whose blocks have `size` locations.
+
+    Plain loops stand where NumPy's functions would, since each of those adds to the wait on first use.
+    """
+    (n_parcels, n_locations), (n_padded, n_features) = prior.shape, coefficients.shape
+    block, weight = np.empty((n_features, size), np.float32), np.empty((n_padded, size), np.float32)
+    own_prior, both = np.empty((n_parcels, size), np.float32), np.empty((n_parcels, size), np.float32)
+    normaliser, sums = np.empty((2, size), np.float32), np.empty((n_padded, n_features * WIDTH), np.float32)
+    peak, scale, shape = normaliser[0], normaliser[1], (n_features, n_locations)
+    zero = np.intp(0)  # a literal would make a version of `_copy` for each place that it stands in
     for first in range(index * size, n_locations, len(total) * size):
         width = min(size, n_locations - first)
-        block[:] = 0  # past the last location, features of 0 add nothing
-        own_prior[:], both[:], sums[:] = 0, 0, 0
-        _copy(prior, first, own_prior, 0, width)
+        for array in (block, own_prior, both, sums):  # past the last location, features of 0 add nothing
+            for place in range(0, array.size, WIDTH):
+                store(array, place, spread(0.0))
+        _copy(prior, first, own_prior, zero, width)
         for j, address in enumerate(addresses):
-            _copy(numba.carray(floats_at(address), shape), first, block, 0, width)
+            _copy(numba.carray(floats_at(address), shape), first, block, zero, width)
             coming = numba.carray(floats_at(addresses[(j + 1) % len(addresses)]), shape)
-            multiply(padded, block, weight, coming, first)
+            multiply(coefficients, block, weight, coming, first)
             _softmax(weight[:n_parcels], own_prior, both, peak, scale)
             log2_normaliser[index] += _log2_sum(peak[:width], scale[:width])
             add_products(weight, block, sums)
-        for k, f in np.ndindex(n_parcels, n_features):
-            total[index, k, f] += sums[k, f].sum()
-        _copy(both, 0, responsibility, first, width)
+        for k in range(n_parcels):
+            for f in range(n_features):
+                lanes = np.float32(0)
+                for lane in range(WIDTH):
+                    lanes += sums[k, f * WIDTH + lane]
+                total[index, k, f] += lanes
+        _copy(both, zero, responsibility, first, width)
 
 
-@compiled(inline="always")
+@compiled(**INNER)
 def _copy(source: np.ndarray, first: int, target: np.ndarray, place: int, width: int) -> None:
     for row in range(len(source)):
         old, new = source[row, first:], target[row, place:]
@@ -133,7 +143,7 @@ def _copy(source: np.ndarray, first: int, target: np.ndarray, place: int, width:
             new[i] = old[i]
 
 
-@compiled()
+@compiled(**INNER)
 def _softmax(
     weight: np.ndarray, prior: np.ndarray, both: np.ndarray, peak: np.ndarray, scale: np.ndarray
 ) -> None:
@@ -156,7 +166,7 @@ def _softmax(
         store(scale, i, total)
 
 
-@compiled()
+@compiled(**INNER)
 def _log2_sum(peak: np.ndarray, scale: np.ndarray) -> float:
     """Each scale is from 1 to K, so 64 of them can share one logarithm."""
     result = 0.0

@@ -7,13 +7,13 @@ of `TILE` rows, and `right` a multiple of `WIDTH` columns.
 
 import numpy as np
 
-from voxelzoo.models.kernels.compiling import compiled
+from voxelzoo.models.kernels.compiling import INNER, compiled
 from voxelzoo.models.kernels.lanes import WIDTH, load, prefetch, spread, store
 
 TILE = 5
 
 
-@compiled()
+@compiled(**INNER)
 def multiply(
     left: np.ndarray, right: np.ndarray, product: np.ndarray, coming: np.ndarray, first: int
 ) -> None:
@@ -35,7 +35,7 @@ def multiply(
                 store(product, (k + row) * size + i, own)
 
 
-@compiled()
+@compiled(**INNER)
 def add_products(left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
     """Add left · rightᵀ to `sums`, which keeps the lanes apart. (row of left, row of right, lane)"""
     n_rows, size = right.shape

@@ -31,13 +31,29 @@ class Design(Record):
         """X for each partition, with the rows of the others set to 0. (partition, observation, condition)"""
         return self.matrix * self._rows().unsqueeze(-1)
 
+    def own_rows(self) -> Tensor | None:
+        """The map of each (partition, condition), if each has exactly one, so that nothing need be solved."""
+        (row, condition), size = self.matrix.nonzero().T, self.matrix.shape[1]
+        cell = self.partition[row] * size + condition
+        plain = (
+            len(self.matrix)
+            == len(row.unique())
+            == len(row)
+            == len(cell.unique())
+            == self.n_partitions * size
+        )
+        return (
+            cell.argsort().reshape(-1, size) if plain and (self.matrix[row, condition] == 1).all() else None
+        )
+
+    def by_partition(self, values: Tensor) -> Tensor:
+        """Sums (partition, ...) of values (observation, ...)."""
+        return values.new_zeros(self.n_partitions, *values.shape[1:]).index_add_(0, self.partition, values)
+
     def present(self, values: Tensor) -> Tensor:
         """Where all of a partition's maps (observation, location) have data. (partition, location)"""
         # A sum of zeros stays 0, unless one of them came from NaN or infinity.
-        return (
-            values.new_zeros(self.n_partitions, values.shape[1]).index_add_(0, self.partition, values * 0)
-            == 0
-        )
+        return self.by_partition(values * 0) == 0
 
     def split_missing(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """`values` with 0 for the partitions that are not `present`, and where they are."""
@@ -47,6 +63,8 @@ class Design(Record):
     def estimates(self, values: Tensor) -> Tensor:
         """The mean of the partitions' estimates, and NaN where none is present. (condition, location)"""
         values, present = self.split_missing(values.double())
+        if (rows := self.own_rows()) is not None:
+            return values[rows].sum(0) / present.sum(0)
         blocks = self.blocks().double()
         measured = blocks.any(1).double().T @ present.double()
         total = torch.linalg.pinv(blocks).sum(0) @ values

@@ -140,6 +140,8 @@ def require_directions(design: Design, partitions: Sequence[str], emission: str)
     n_conditions = design.matrix.shape[1]
     if n_conditions < 2:
         raise InputError(f"{emission} needs at least 2 conditions, got 1.")
+    if design.own_rows() is not None:
+        return
     for name, rank in zip(partitions, torch.linalg.matrix_rank(design.blocks()).tolist(), strict=True):
         if rank < n_conditions:
             raise InputError(
@@ -153,6 +155,9 @@ def unit_estimates(values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
     values, _ = design.split_missing(values)
     low, high = values.aminmax()
     unit = max(-float(low), float(high)) or 1.0  # so that no square overflows, whatever the units
-    estimate = (torch.linalg.pinv(design.blocks().double()) / unit).to(values.dtype) @ values
+    if (rows := design.own_rows()) is None:
+        estimate = (torch.linalg.pinv(design.blocks().double()) / unit).to(values.dtype) @ values
+    else:
+        estimate = values[rows].div_(unit)
     length = estimate.square().sum(1, keepdim=True).sqrt()
     return estimate.div_(length.where(length > 0, 1)), length.squeeze(1) > 0

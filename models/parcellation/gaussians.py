@@ -57,7 +57,7 @@ class Gaussian(Emission):
     def _terms(self, design: Design) -> tuple[Tensor, Tensor, Tensor]:
         """v/σ², ‖X v‖²/σ² (parcel, partition), and the noise's coefficients of the last features."""
         profile, variance = self.profile.double(), self.noise_variance.double()
-        energy = (design.blocks().double() @ profile.T).square().sum(1).T
+        energy = design.by_partition((design.matrix.double() @ profile.T).square()).T
         noise = torch.cat([design.partition.bincount() * (2 * math.pi * variance).log(), 1 / variance[None]])
         return profile / variance, energy / variance, -noise / 2
 
@@ -65,11 +65,12 @@ class Gaussian(Emission):
         self, projection: Tensor, weight: Tensor, count: Tensor, square: Tensor, design: Design
     ) -> Self:
         """v by weighted least squares, and σ² the mean squared residual: the framework's eq. 37 and 39."""
-        blocks = design.blocks().double()
-        gram = torch.einsum("kp,pcd->kcd", weight, blocks.mT @ blocks)
-        if torch.equal(gram, gram.diagonal(dim1=1, dim2=2).diag_embed()):
-            profile = (projection / gram.diagonal(dim1=1, dim2=2)).nan_to_num(0.0, 0.0, 0.0)
+        if design.matrix.count_nonzero(1).max() <= 1:  # then XᵀX is diagonal
+            diagonal = weight @ design.by_partition(design.matrix.double().square())
+            profile = (projection / diagonal).nan_to_num(0.0, 0.0, 0.0)
         else:
+            blocks = design.blocks().double()
+            gram = torch.einsum("kp,pcd->kcd", weight, blocks.mT @ blocks)
             profile = (torch.linalg.pinv(gram, hermitian=True) @ projection.unsqueeze(-1)).squeeze(-1)
         residual = (square - (profile * projection).sum()).clamp(min=1e-13 * square)
         n_values = (count * design.partition.bincount()).sum()

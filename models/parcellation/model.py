@@ -101,6 +101,8 @@ class Parcellation(Model):
         return not self.emissions[dataset].frozen and getattr(self.arrangement, "learn_emission", True)
 
     def is_fixed(self, part: Part) -> bool:
+        if part is self.base and not getattr(self.arrangement, "base_is_learned", True):
+            return True
         datasets = [dataset for dataset, own in enumerate(self.emissions) if own is part]
         return not self.learns(datasets[0]) if datasets else super().is_fixed(part)
 

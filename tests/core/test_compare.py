@@ -27,7 +27,8 @@ def maps():
 def test_methods_share_a_start(model, size):
     comparison = vz.compare(model, vz.simulate(model, **size)[0], METHODS)
     exact, stochastic = comparison.fits.values()
-    assert exact.trace["elbo"][0] == pytest.approx(stochastic.trace["elbo"][0], rel=1e-6)
+    # The two engines round differently, and the terms of an ELBO can cancel.
+    assert exact.trace["elbo"][0] == pytest.approx(stochastic.trace["elbo"][0], rel=1e-6, abs=2e-3)
     table = comparison.table
     assert table["elbo"].tolist() == [exact.elbo, stochastic.elbo]
     assert (table["rank"].tolist(), table["iterations"][1], comparison.ranked_by) == ([1, 2], 5, "elbo")
@@ -77,3 +78,29 @@ def test_the_command_varies_options(maps, tmp_path, monkeypatch, capsys):
     assert table["rank"].isna().all()
     assert "favour the larger" in capsys.readouterr().out
     assert vz.load("voxelzoo-compare/fit-2.nc").elbo == pytest.approx(table["elbo"][1])
+
+
+@pytest.mark.parametrize("partitions", [[1, 2], [1]])
+def test_more_parcels_have_a_higher_elbo_but_do_not_rank_higher(partitions):
+    maps = vz.simulate(Parcellation(4), subjects=4, locations=300, noise=2)[0].select(partitions=partitions)
+    comparison = vz.compare({k: Parcellation(k) for k in (2, 4, 20)}, maps, ["closed-form"], restarts=3)
+    assert comparison.ranking()["model"][0] == "4"
+    with pytest.warns(vz.InputWarning, match="favour the larger"):
+        assert comparison.ranking("elbo")["model"][0] == "20"
+
+
+def test_ties_are_ties_and_the_start_is_shown(maps):
+    methods = {"closed-form": {}, "svi": {"max_iter": 0}}
+    fit = vz.compare(Parcellation(4), maps, methods, held_out=False).fits
+    exact, start = fit.values()
+    close = vz.fit(Parcellation(4), maps, start=start, tol=3e-6)
+    assert close.elbo < exact.elbo
+    comparison = vz.Comparison(fit | {("close", "closed-form"): close}, {})
+    assert comparison.table["rank"].tolist() == [1, 3, 1]
+    assert "ties" in repr(comparison)
+    start.attempts[start.kept].error = exact.elbo - start.elbo
+    assert vz.Comparison(fit, {}).table["rank"].tolist() == [1, 1]
+
+    comparison = vz.compare(Parcellation(4), maps, methods, held_out=False)
+    assert comparison.table["start_elbo"].tolist() == pytest.approx([start.elbo] * 2, abs=0.01)
+    assert f"closed-form {exact.elbo - start.elbo:+,.1f}" in repr(comparison)

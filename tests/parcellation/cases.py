@@ -3,8 +3,9 @@ from functools import partial
 
 import numpy as np
 import torch
+from parcellation import prior_cases
 from pyro.distributions import StudentT, constraints
-from support import Case
+from support import Case, label_agreement
 
 import voxelzoo as vz
 from voxelzoo.models import (
@@ -70,11 +71,12 @@ def case(name, model, plant=with_gaps):
     return Case(
         f"parcellation-{name}",
         model,
-        partial(plant, model),
+        partial(plant, model if model.normalised else prior_cases.uncoupled(model)),
         enough,
+        label_agreement if model.normalised else prior_cases.coupling_recovery,
         monotone=model.normalised,
         options={"restarts": 3},
-        stochastic={"svi": {"max_iter": 40 if model.normalised else 10}},
+        stochastic={"svi": {"max_iter": 40 if model.normalised else 80}},
     )
 
 
@@ -93,6 +95,7 @@ SOME = [
     ("conv-rbm", "gaussian"),
 ]
 CASES = [
+    *prior_cases.CASES,
     *(PAIRS[pair] for pair in (PAIRS if "VOXELZOO_EVERY_PAIR" in os.environ else SOME)),
     case("symmetric", Parcellation(4, Symmetric(same_parcels=True), VonMisesFisher("parcel"))),
     case(

@@ -6,9 +6,13 @@ from voxelzoo.parcellation import held_out_error
 
 
 @pytest.fixture(scope="module")
-def halves(real_data):
+def maps(real_data):
     folder = real_data / "mdtb"
-    maps = vz.read_maps(sorted(folder.glob("*.nii")), folder / "info-CondHalf.tsv", "cond_name", "half")
+    return vz.read_maps(sorted(folder.glob("*.nii")), folder / "info-CondHalf.tsv", "cond_name", "half")
+
+
+@pytest.fixture(scope="module")
+def halves(maps):
     return maps.select(partitions=[1]), maps.select(partitions=[2])
 
 
@@ -31,3 +35,13 @@ def test_individual_maps_beat_the_atlas_and_the_data(halves, real_data):
     data_alone = error(Parcellation(32, flat, fit.model.emission.replace(frozen=True)), halves)
     atlas_alone = held_out_error(fit.posterior["atlas"].argmax("parcel"), *halves)
     assert held_out_error(fit.posterior["label"], *halves) < min(atlas_alone, data_alone)
+
+
+def test_the_recommended_model_replicates_and_the_plain_one_warns(halves, maps):
+    fit = vz.fit(Parcellation.recommended(10), halves[0])
+    label = fit.posterior["label"].to_numpy()
+    assert held_out_error(label, *halves) <= 0.692
+    agreement = (fit.transform(halves[1])["label"].to_numpy() == label).mean()
+    assert fit.posterior["membership"].to_numpy().max(2).mean() <= agreement + 0.05
+    with pytest.warns(vz.ConvergenceWarning, match="surer than they replicate"):
+        vz.fit(Parcellation(10), maps)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
-from voxelzoo.models.checks import InputError
+from voxelzoo.models.checks import InputError, require_count
 
 
 def compare_labels(found: Any, reference: Any) -> dict[str, float]:
@@ -39,6 +39,25 @@ def compare_labels(found: Any, reference: Any) -> dict[str, float]:
             2 - 2 * overlap[linear_sum_assignment(overlap, maximize=True)].sum() / both.sum()
         ),
     }
+
+
+def calibration_error(membership: Any, reference: Any, bins: int = 10) -> float:
+    """The mean gap between a label's probability and how often such labels are right. 0 is calibrated.
+
+    Args:
+        membership: Probabilities (..., parcel), whose parcels are matched to the reference's.
+        reference: The true labels from 1. A location that is 0 is left out.
+        bins: The number of equal ranges of probability within which the two are compared.
+    """
+    require_count("bins", bins)
+    membership, reference = np.asarray(membership), np.asarray(reference)
+    labels = np.where(membership.any(-1), membership.argmax(-1) + 1, 0)
+    overlap, both = _overlap(labels, reference, n_parcels=max(membership.shape[-1], int(reference.max())))
+    matched = linear_sum_assignment(overlap.T, maximize=True)[1] + 1
+    top, right = membership.max(-1)[both], matched[labels[both] - 1] == reference[both]
+    return float(
+        np.abs(np.bincount(np.minimum(top * bins, bins - 1).astype(int), top - right)).sum() / len(top)
+    )
 
 
 def align(posterior: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
