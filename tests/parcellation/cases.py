@@ -16,6 +16,7 @@ from voxelzoo.models import (
     Gaussian,
     GaussianExponential,
     GaussianGamma,
+    HierarchicalVonMisesFisher,
     Independent,
     Multinomial,
     Parameter,
@@ -103,5 +104,9 @@ CASES = [
         Parcellation(3, Potts(per_edge=True, learn_base=True, learn_emission=True), VonMisesFisher("both")),
     ),
     case("pooled-correlated", Parcellation(3, Pooled(1.5), Correlated(likelihood_weight=0.8))),
+    case("hierarchy", Parcellation(3, emission=HierarchicalVonMisesFisher(likelihood_weight=0.5))),
+    case(
+        "hierarchy-fused", Parcellation(3, Potts(), [Gaussian(), HierarchicalVonMisesFisher("both")]), fused
+    ),
     case("fusion", Parcellation(3, Independent(shared=True), [VonMisesFisher("subject"), Gaussian()]), fused),
 ]
