@@ -106,7 +106,9 @@ def test_every_pair_fits_with_both_engines_and_has_pyros_elbo(arrangement, emiss
         assert -loss.loss(model, guide, fit.data.replace(dtype=torch.float64)) == pytest.approx(
             fit.elbo, abs=0.005
         )
-    assert case.recovery(fit, case.planted[1]) >= case.enough
+    assert (
+        vz.parcellation.compare_labels(fit.posterior["label"], case.planted[1]["label"])["ari"] >= case.enough
+    )
 
 
 @pytest.mark.parametrize("emission", [name for name in EMISSIONS if name != "multinomial"])

@@ -47,7 +47,7 @@ def add_to(commands: Any) -> None:
     add("--plain", action="store_true", help="the paper's model, with no pooling and no weight")
     add("--weight", type=float, metavar="W", help="multiplier of the log likelihood (chosen from the data)")
     add("--smoothing", type=float, metavar="STEPS", help="pooling of the atlas (chosen from the data)")
-    add("--design", metavar="TSV", help="a row for each of a subject's maps (each map is a condition)")
+    add("--design", action="append", metavar="TSV", help="a row for each map; once, or once for each subject")
     add("--condition", metavar="COL", help="column of the design that names the condition (condition)")
     add("--partition", metavar="COL", help="column of the design that names the run or half")
     add("--arrangement", choices=_ARRANGEMENTS, default="independent", help="prior over labels (%(default)s)")
@@ -63,7 +63,7 @@ def add_to(commands: Any) -> None:
         choices=("shared", "parcel", "subject", "both"),
         help="who has a vmf concentration (shared)",
     )
-    add("--atlas", metavar="FILE", help="labels or probabilities to keep fixed, for individual maps")
+    add("--atlas", action="append", metavar="FILE", help="an atlas to keep fixed; twice for two hemispheres")
     add("--atlas-labels", metavar="FILE", help="table of the atlas's names and colours (found beside it)")
     add("--confidence", type=float, metavar="P", help="probability of an atlas's label at its place (0.9)")
     features.add_options(command)
@@ -130,5 +130,6 @@ def _check(arguments: Namespace) -> None:
 def _data(arguments: Namespace) -> vz.Maps | vz.Fusion:
     if not (files := arguments.maps or []) and not getattr(arguments, "inventory", None):
         raise vz.InputError("Name the files to parcellate.")
-    design = arguments.design, arguments.condition, arguments.partition
+    tables = arguments.design or [None]
+    design = tables if tables[1:] else tables[0], arguments.condition, arguments.partition
     return features.data(arguments, files, lambda: vz.read_maps(files, *design, **reading_options(arguments)))

@@ -207,7 +207,7 @@ class Comparison:
                 whose = f" of {name}" * (len(self.starts) > 1)
                 took = f"The shared start{whose} took {start.seconds:.3g} s and reached {start.elbo:,.1f}."
                 did = "It holds a whole closed-form fit of a simpler model." if first.reason else ""
-                did = did if did and first.family.engine(first.model) else getattr(first.family, "start", "")
+                did = did if did and first.family.engine(first.model) else first.family.start
                 yield " ".join(filter(None, [took, did, f"From there: {gains}."]))
 
     def _groups(self) -> list[list[Entry]]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from voxelzoo.data import Maps
 from voxelzoo.data.fusion import Fusion, datasets_of
+from voxelzoo.data.provenance import relative_weight
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
 from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.parcellation.choice import choose
@@ -43,6 +44,9 @@ def prepare(model: Parcellation, data: Maps | Fusion, earlier: Fit | None = None
         layout: Any = earlier.layout
         space, conditions, designs = layout.spaces[0], layout.datasets, list(earlier.data.designs)  # type: ignore[attr-defined]
         datasets, weights = _recognised(data, dict(conditions)), [design.weight for design in designs]
+        for d, (name, _) in enumerate(conditions):
+            if name in datasets:
+                weights[d] *= relative_weight(datasets[name].provenance, earlier.provenance, name)
 
     pieces: dict[str, dict[int, Any]] = {label: {} for label in data.subjects}
     for d, (name, own) in enumerate(conditions):
@@ -104,6 +108,9 @@ def _recognised(data: Maps | Fusion, known: dict[str, list[str]]) -> dict[str, M
 def _design(maps: Maps, conditions: list[str], weight: float, emission: Emission) -> Design:
     if emission.sample_space == "labels":
         conditions = maps.conditions  # every map is a copy of the labels, whatever its name
+    numbers = [str(number + 1) for number in range(len(maps.conditions))]
+    if conditions == numbers and set(numbers).isdisjoint(maps.conditions):
+        conditions = maps.conditions  # the fit's maps had no names, so only their order can match
     if set(conditions) != set(maps.conditions):
         raise InputError(f"The fit has the conditions {conditions}, but the new maps have {maps.conditions}.")
     matrix = maps.matrix[:, [maps.conditions.index(name) for name in conditions]]
