@@ -49,7 +49,7 @@ def _calibration(options: dict) -> str:
     found = []
     for name, make in MODELS.items():
         scores = []
-        for maps, truth in (_planted(seed, options) for seed in range(10, 15)):
+        for maps, truth in (_planted(seed, options) for seed in range(20, 25)):
             pair = vz.fit(make(5), maps).posterior["membership"], truth["label"]
             scores.append((compare_labels(*pair)["ari"], calibration_error(*pair)))
         (ari, error), most = np.mean(scores, axis=0), np.max(scores, axis=0)[1]
@@ -60,7 +60,7 @@ def _calibration(options: dict) -> str:
 def _number(options: dict) -> str:
     model = Parcellation.recommended([3, 4, 5, 6, 10, 20])
     return (
-        f"5 planted, {[vz.fit(model, _planted(seed, options)[0]).model.n_parcels for seed in range(10, 15)]}"
+        f"5 planted, {[vz.fit(model, _planted(seed, options)[0]).model.n_parcels for seed in range(20, 25)]}"
     )
 
 

@@ -1,5 +1,6 @@
 """Choosing what a model leaves to the data: weights, smoothing, the emission and the number of parcels."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -22,6 +23,8 @@ _MOST_CONDITIONS = 100
 """A rival emission is tried up to here. A full covariance over more is slow, and hard to estimate."""
 _CLEAR_GAIN = 1.1
 """A rival has to tell this many times as much of held-out data."""
+_PER_DOUBLING = 0.02
+"""The share of the score that twice the parcels must gain. Near copies of true parcels gain about 0.5%."""
 
 
 def choose(model: Parcellation, study: MapStudy, seen: Tensor, notes: list[str]) -> Parcellation:
@@ -67,7 +70,7 @@ def choose(model: Parcellation, study: MapStudy, seen: Tensor, notes: list[str])
         for n_parcels in model.candidates[-2::-1]:
             leaders.insert(0, pilots.search(leaders[0]._replace(n_parcels=n_parcels)))
         scores = [pilots.final_score(own) if model.candidates else pilots.scores[own] for own in leaders]
-    place = _fewest_adequate(scores)
+    place = _fewest_adequate([own.n_parcels for own in leaders], scores)
     record |= {
         "weighted": bool(best.log2_weights),
         "n_parcels": leaders[place].n_parcels,
@@ -90,8 +93,10 @@ def _is_clearly_higher(score: Tensor, other: Tensor) -> bool:
     return bool(score.mean() > _CLEAR_GAIN * other.mean().abs() and gain.mean() > 2 * standard_error(gain))
 
 
-def _fewest_adequate(scores: list[Tensor]) -> int:
-    """The first that is within a standard error of the best, since a spare parcel costs little."""
+def _fewest_adequate(sizes: list[int], scores: list[Tensor]) -> int:
+    """The first that is within a standard error of the best, once each has paid for its size."""
+    price = _PER_DOUBLING * max(abs(float(own.mean())) for own in scores)
+    scores = [own - price * math.log2(size) for size, own in zip(sizes, scores, strict=True)]
     best = max(scores, key=lambda own: float(own.mean()))
     gaps = (_difference(best, own) for own in scores)
     return next(place for place, gap in enumerate(gaps) if gap.mean() <= standard_error(gap))
