@@ -31,6 +31,11 @@ _SEEDINGS = {"k-means": start.kmeans_labels, "restaurant": start.restaurant_labe
 _PILOT_PASSES, _PILOT_LOCATIONS = 6, 1000
 """The passes, and the locations of each subject, from which the weight of a location is estimated."""
 
+_SAMPLE_PER_WITNESS = 4
+
+FEWEST = 200
+"""The fewest locations of a subject that a sample has, if the subject has as many."""
+
 
 class SystemsEngine(SystemsPasses):
     """The closed-form engine of `FunctionalSystems`.
@@ -43,6 +48,7 @@ class SystemsEngine(SystemsPasses):
     """
 
     trial = 8
+    _is_sample = False
     observed = r"(activation|response)_\d+"
 
     def __init__(
@@ -77,8 +83,23 @@ class SystemsEngine(SystemsPasses):
     def start(self, restart: int) -> SystemsState:
         """Restarts alternate the paper's two orders of the first updates, and where offsets begin."""
         model = self._with_offsets(weighted(self.model, self._weight), centred=restart % 2 == 0)
-        first = self._first_group(model, restart, self.moves)
+        first = self._first_group(model, restart, self.moves and not self._is_sample)
         return self._with_moves_due(self._first_sweep(*first, amplitude_first=bool(restart % 2)))
+
+    def first_stage(self) -> Self | None:
+        """If the locations count for few witnesses, a sample of several times as many settles the systems."""
+        witnesses = self._weight * self._n_locations
+        if self._is_sample or not self.moves or _SAMPLE_PER_WITNESS * witnesses > self._n_locations / 2:
+            return None
+        stage = self._on_sample(max(round(_SAMPLE_PER_WITNESS * witnesses / len(self.subjects)), FEWEST))
+        stage._weight = witnesses / stage._n_locations
+        return stage if stage._n_locations <= self._n_locations / 2 and stage._weight < 1 else None
+
+    def promote(self, state: SystemsState) -> SystemsState:
+        """All locations join the sample's systems, and no more moves are tried."""
+        return self._first_sweep(
+            weighted(state.model, self._weight), state.guide.replace(weight=self._weight)
+        )
 
     def extend(self, model: FunctionalSystems, guide: SystemsGuide) -> SystemsState:
         return self._first_sweep(self._with_offsets(model, centred=False), guide)
@@ -108,6 +129,7 @@ class SystemsEngine(SystemsPasses):
         """The engine on evenly spaced locations: `fewest` of each subject's, or more if subjects are few."""
         pilot, each = copy.copy(self), max(2 * start.SAMPLE // len(self.subjects), fewest)
         pilot.subjects = Subjects(self.subjects.gather(partial(start.thinned, each)), lambda own: own)
+        pilot._is_sample = True
         pilot._n_locations = sum(size for _, size in pilot.subjects.gather(local.sizes))
         return pilot
 

@@ -12,16 +12,13 @@ from voxelzoo.inference.starts import subsample
 from voxelzoo.inference.subjects import Statistics
 from voxelzoo.inference.systems import graded, graded_group, group, start
 from voxelzoo.inference.systems.differences import weighted
-from voxelzoo.inference.systems.engine import SystemsEngine
+from voxelzoo.inference.systems.engine import FEWEST, SystemsEngine
 from voxelzoo.inference.systems.graded import GradedLocal
 from voxelzoo.inference.systems.graded_group import GradedGroup
 from voxelzoo.inference.systems.local import Regrouping
 from voxelzoo.inference.systems.reduced import ReducedSeries
 from voxelzoo.models import FunctionalSystems
 from voxelzoo.models.checks import InputError
-
-_FEWEST = 200
-"""The fewest locations of a subject that a sample has, if the subject has as many."""
 
 
 class GradedEngine(SystemsEngine):
@@ -52,7 +49,7 @@ class GradedEngine(SystemsEngine):
     ) -> tuple[FunctionalSystems, SystemsGuide]:
         if self.seeding != "k-means":
             raise InputError(f"seeding={self.seeding!r} needs binary responses.")
-        each = max(2 * start.SAMPLE // len(self.subjects), _FEWEST)
+        each = max(2 * start.SAMPLE // len(self.subjects), FEWEST)
         samples = self.subjects.gather(partial(start.sample_profiles, each, True))
         if (offsets := group.setting_of(model).offsets) is not None:
             samples = [own - offset.to(own) for own, offset in zip(samples, offsets, strict=True)]
@@ -61,7 +58,7 @@ class GradedEngine(SystemsEngine):
         guide = group.update_group(model, total, start.first_categories(model, total))
         if not rehearsed:
             return model, guide
-        state = self._on_sample(_FEWEST)._rehearse(model, guide, self._n_locations)
+        state = self._on_sample(FEWEST)._rehearse(model, guide, self._n_locations)
         return weighted(state.model, model.weight), state.guide.replace(weight=model.weight)
 
 

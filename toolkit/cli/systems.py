@@ -53,11 +53,9 @@ def _of_maps(arguments: Namespace) -> bool:
 
 
 def _model(arguments: Namespace) -> Any:
-    from voxelzoo.models.systems.smooth import SmoothHRF
-
     settings, signal = given(arguments, "high_pass", "ar_order", "noise_modes"), None
     if not _of_maps(arguments):
-        estimated = vz.models.EstimatedHRF if arguments.plain else SmoothHRF
+        estimated = vz.models.EstimatedHRF if arguments.plain else vz.models.SmoothHRF
         signal = (vz.models.FixedDesign if arguments.hrf == "canonical" else estimated)(**settings)
     elif settings:
         signal = vz.models.FixedDesign(**settings)
