@@ -20,6 +20,12 @@ from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
 
 PLANTING = FunctionalSystems(profile_prior=(0.5, 0.5))
 CANONICAL = FunctionalSystems(signal=FixedDesign(), f_test=1)
+PLAIN, RECOMMENDED = FunctionalSystems(f_test=1), FunctionalSystems.recommended(f_test=1)
+GRADED = {
+    "binary": PLAIN,
+    "graded": PLAIN.replace(responses="graded"),
+    "graded and recommended": RECOMMENDED.replace(responses="graded"),
+}
 SMALL = {"subjects": 4, "locations": 800, "conditions": 24, "systems": 6}
 SEEDS = range(5)
 
@@ -33,15 +39,32 @@ def _standardised(effects: np.ndarray) -> np.ndarray:
     return centred / np.linalg.norm(centred, axis=1, keepdims=True)
 
 
-def _planted(noise: float, guide: str = "structured") -> tuple[float, str]:
+def _planted(noise: float, model: FunctionalSystems = PLAIN) -> tuple[float, str]:
     seconds, scores, found = [], [], []
     for seed in SEEDS:
         runs, truth = vz.simulate(PLANTING, seed=seed, noise=noise, **SMALL)
-        took, fit = timed(partial(vz.fit, FunctionalSystems(guide=guide, f_test=1), runs))
+        took, fit = timed(partial(vz.fit, model, runs))
         seconds.append(took)
         scores.append(_ari(truth["label"], fit.posterior["label"]))
         found.append(len(vz.systems.profiles(fit)))
     return float(np.mean(seconds)), f"ARI {np.mean(scores):.3f}, systems {found}"
+
+
+def _all_respond(model: FunctionalSystems) -> tuple[float, str]:
+    """Every system responds to every condition, by 1 ± 0.25."""
+    seconds, scores, found, warned = [], [], [], 0
+    for seed in SEEDS:
+        given = {"profile": 1 + 0.25 * np.random.default_rng(seed).normal(size=(6, 24))}
+        runs, truth = vz.simulate(
+            GRADED["graded"], seed=seed, given=given, noise=0.75, **SMALL | {"locations": 400}
+        )
+        took, fit = timed(partial(vz.fit, model, runs))
+        seconds.append(took)
+        scores.append(_ari(truth["label"], fit.posterior["label"]))
+        found.append(len(vz.systems.profiles(fit)))
+        warned += any("saturated" in warning for warning in fit.warnings)
+    quality = f"ARI {min(scores):.3f} to {max(scores):.3f}, systems {found}, {warned} warnings of saturation"
+    return float(np.mean(seconds)), quality
 
 
 def _kmeans(noise: float) -> tuple[float, str]:
@@ -76,9 +99,9 @@ def _paper_study() -> Iterator[tuple[vz.Runs, np.ndarray]]:
         yield vz.read_runs(files, events, tr=2.0, condition="condition", lazy=True), np.array(labels)
 
 
-def _paper_size() -> tuple[float, str]:
+def _paper_size(model: FunctionalSystems = PLAIN) -> tuple[float, str]:
     with _paper_study() as (runs, labels):
-        seconds, fit = timed(lambda: vz.fit(FunctionalSystems(f_test=1), runs, restarts=1))
+        seconds, fit = timed(lambda: vz.fit(model, runs, restarts=1))
     quality = f"ARI {_ari(labels, fit.posterior['label']):.3f}, {len(vz.systems.profiles(fit))} systems"
     return seconds, f"{quality}, iterations of {fit.trace['seconds'].diff().median():.2f} s"
 
@@ -94,7 +117,7 @@ def _gaussian_mixture(covariance: str) -> tuple[float, str]:
     return seconds, f"ARI {_ari(labels, found):.3f}, {len(np.unique(found))} clusters"
 
 
-def _recovery() -> tuple[float, str]:
+def _recovery(model: FunctionalSystems = PLAIN) -> tuple[float, str]:
     """Categories, HRFs that peak 2 s early, on time and 2 s late, and amplitudes that double."""
     seconds, scores = [], []
     given = {f"hrf_{j}": EstimatedHRF().canonical(delay) for j, delay in enumerate((-2, 0, 2))}
@@ -104,7 +127,7 @@ def _recovery() -> tuple[float, str]:
         runs, truth = vz.simulate(
             PLANTING.replace(cocluster=True), seed=seed, given=given, noise=1.5, **sizes
         )
-        took, fit = timed(partial(vz.fit, FunctionalSystems(cocluster=True, f_test=1), runs))
+        took, fit = timed(partial(vz.fit, model.replace(cocluster=True), runs))
         found, amplitude = fit.posterior, fit.posterior["amplitude"].mean(("subject", "location"))
         hrfs = [np.corrcoef(*pair)[0, 1] for pair in zip(truth["hrf"], found["hrf"], strict=True)]
         seconds.append(took)
@@ -114,15 +137,19 @@ def _recovery() -> tuple[float, str]:
     return float(np.mean(seconds)), quality
 
 
-def _mdtb_groups(noise_modes: int, first: slice, second: slice) -> tuple[float, str]:
-    folder, model = DATA / "mdtb", FunctionalSystems(signal=FixedDesign(noise_modes))
+def _mdtb_groups(model: FunctionalSystems, first: slice, second: slice) -> tuple[float, str]:
+    folder = DATA / "mdtb"
     maps = vz.read_maps(sorted(folder.glob("*.nii")), folder / "info-CondHalf.tsv", "cond_name", "half")
     seconds, fits = timed(lambda: [vz.fit(model, maps.select(maps.subjects[own])) for own in (first, second)])
     tables = [vz.systems.profiles(fit, min_share=0.01) for fit in fits]
     score, p_value, _ = vz.systems.consistency(*tables)
     step = min(fit.trace["elbo"].diff().min() for fit in fits)
     sizes = " and ".join(str(len(table)) for table in tables)
-    return seconds, f"r {score:.3f} (p {p_value:.3f}), {sizes} systems, least step of the ELBO {step:+.2f}"
+    top = max(
+        vz.systems.support(fit)["top_share"][own.index].max() for fit, own in zip(fits, tables, strict=True)
+    )
+    quality = f"r {score:.3f} (p {p_value:.3f}), {sizes} systems, at most {top:.0%} from one subject"
+    return seconds, f"{quality}, least step of the ELBO {step:+.2f}"
 
 
 def _haxby() -> tuple[float, str]:
@@ -167,14 +194,40 @@ ROWS = [
         )
         for noise, aim in ((1, ""), (2, "ARI + 0.05"), (3, "ARI + 0.12"))
     ),
-    *(Row(f"Systems by mean field, noise {n}", partial(_planted, n, "mean-field")) for n in (1, 2, 3)),
+    *(
+        Row(f"Systems by mean field, noise {n}", partial(_planted, n, PLAIN.replace(guide="mean-field")))
+        for n in (1, 2, 3)
+    ),
+    *(Row(f"Systems recommended, noise {n}", partial(_planted, n, RECOMMENDED)) for n in (1, 2, 3)),
+    *(
+        Row(f"Systems that all respond, {name}", partial(_all_respond, model))
+        for name, model in GRADED.items()
+    ),
+    Row("Systems recommended: recovery", partial(_recovery, RECOMMENDED), target="0.95, 0.98, 2"),
+    *(
+        Row(
+            f"Systems recommended in MDTB, {kind}",
+            partial(_mdtb_groups, FunctionalSystems.recommended(responses=kind), *HALVES),
+            target="r 0.75",
+            data="mdtb",
+        )
+        for kind in ("binary", "graded")
+    ),
+    Row("Systems recommended at the paper's size", partial(_paper_size, RECOMMENDED)),
     Row("Systems: recovery of categories, HRFs, amplitudes", _recovery, target="0.95, 0.98, 2"),
     Row("Systems in Haxby", _haxby, data="haxby"),
     Row(
-        "Systems in MDTB, first and last six", partial(_mdtb_groups, 5, *HALVES), target="r 0.70", data="mdtb"
+        "Systems in MDTB, first and last six",
+        partial(_mdtb_groups, PLAIN, *HALVES),
+        target="r 0.70",
+        data="mdtb",
     ),
-    Row("Systems in MDTB, alternate subjects", partial(_mdtb_groups, 5, *ALTERNATE), data="mdtb"),
-    Row("Systems in MDTB, no noise modes", partial(_mdtb_groups, 0, *HALVES), data="mdtb"),
+    Row("Systems in MDTB, alternate subjects", partial(_mdtb_groups, PLAIN, *ALTERNATE), data="mdtb"),
+    Row(
+        "Systems in MDTB, no noise modes",
+        partial(_mdtb_groups, PLAIN.replace(signal=FixedDesign(0)), *HALVES),
+        data="mdtb",
+    ),
     Row(
         "Systems at the paper's size, default peer",
         _paper_size,

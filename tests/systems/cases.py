@@ -11,11 +11,14 @@ from voxelzoo.models import (
     FunctionalSystems,
     ObservedActivations,
     PitmanYor,
+    SubjectDifferences,
 )
 
 
-def planting(signal, cocluster=False, **options):
-    model = FunctionalSystems(signal=signal, cocluster=cocluster, profile_prior=(0.3, 0.3))
+def planting(signal, cocluster=False, responses="binary", **options):
+    model = FunctionalSystems(
+        signal=signal, cocluster=cocluster, responses=responses, profile_prior=(0.3, 0.3)
+    )
     sizes = {"subjects": 2, "locations": 80, "conditions": 16, "systems": 3, "runs": 1, "repeats": 6}
     return lambda: vz.simulate(model, **sizes | options)
 
@@ -25,11 +28,11 @@ def jensen_gap(fit):
     taken, left = fit.guide.sticks.taken, fit.guide.sticks.left
     both, pad = (taken + left).polygamma(1), torch.nn.functional.pad
     variance = pad(taken.polygamma(1) - both, (0, 1)) + pad((left.polygamma(1) - both).cumsum(0), (1, 0))
-    weight = fit.model.alpha * fit.posterior["weight"].to_numpy()
+    weight = fit.model.alpha / fit.model.weight * fit.posterior["weight"].to_numpy()
     count, stick = fit.posterior["count"].to_numpy().round().astype(int), fit.posterior["stick"].to_numpy()
     new_table = weight[:, None] / (weight[:, None] + np.arange(count.max()))
     tables = ((new_table * (1 - new_table)) * (np.arange(count.max()) < count[..., None])).sum((0, 2))
-    return float(variance.numpy()[stick] @ tables / 2)
+    return fit.model.weight * float(variance.numpy()[stick] @ tables / 2)
 
 
 def both_clusterings(fit, truth):
@@ -38,7 +41,8 @@ def both_clusterings(fit, truth):
 
 def case(name, plant, recovery=label_agreement, steps=20, **settings):
     model = FunctionalSystems(6, alpha=5, **settings)
-    return Case(name, model, plant, 0.8, recovery, jensen_gap, stochastic={"svi": {"max_iter": steps}})
+    stochastic = {"svi": {"max_iter": steps}} if steps else {}
+    return Case(name, model, plant, 0.8, recovery, jensen_gap, stochastic=stochastic)
 
 
 BLOCKS = np.pad([[0.95, 0.05, 0.05], [0.05, 0.95, 0.05], [0.05, 0.05, 0.95]], ((0, 0), (0, 13)), "edge")
@@ -52,8 +56,23 @@ CASES = [
         signal=FixedDesign(),
         guide="mean-field",
     ),
-    case("systems-maps", planting(FixedDesign(), runs=3)),
+    case("systems-maps", planting(FixedDesign(), runs=3), differences=SubjectDifferences(weight=0.5)),
     case("systems-cocluster", planting(FixedDesign(), runs=3, **IN_BLOCKS), both_clusterings, cocluster=True),
+    case(
+        "systems-graded-recommended",
+        planting(EstimatedHRF(), responses="graded"),
+        responses="graded",
+        differences=SubjectDifferences(weight=0.5),
+        smooth_hrf=True,
+    ),
+    case(
+        "systems-graded-cocluster",
+        planting(FixedDesign(), responses="graded", runs=3, **IN_BLOCKS),
+        both_clusterings,
+        steps=0,  # its start is within a few nats of the optimum, which leaves SVI nothing to find
+        cocluster=True,
+        responses="graded",
+    ),
     case("systems-observed", planting(ObservedActivations()), steps=60),
     case("systems-pitman-yor", planting(ObservedActivations()), steps=60, prior=PitmanYor()),
     case("systems-finite", planting(ObservedActivations()), steps=60, prior=FiniteDirichlet()),
