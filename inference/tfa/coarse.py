@@ -24,9 +24,12 @@ def coarsened(subject: ReducedImages, n_sources: int) -> ReducedImages | None:
     spare = len(coordinates) / max(_CELLS_PER_SOURCE * n_sources, _FEWEST_CELLS)
     if (across := int(spare ** (1 / coordinates.shape[1]))) < 2:
         return None
-    cells = Cells(across * spacing(coordinates), coordinates.new_tensor(0.5 / across), 0)
-    cell, counts = cells.group(coordinates - coordinates.amin(0))
-    locations = Locations(summed(coordinates.T, cell).T / counts.unsqueeze(1)).weighted(counts.double())
+    step, origin = spacing(coordinates), coordinates.amin(0)
+    cells = Cells(across * step, coordinates.new_tensor(0.5 / across), 0)
+    cell, counts = cells.group(coordinates - origin)
+    corners = summed(cells.corners(coordinates - origin).T, cell).T // counts.unsqueeze(1)
+    middles = origin + step * (across * corners.double() + (across - 1) / 2)  # a lattice, whatever the grid
+    locations = Locations.of(middles).weighted(counts.double())
     values, energy = summed(subject.values, cell).div_(counts), summed(subject.energy, cell) / counts
     return ReducedImages(values, locations, energy, subject.design)
 

@@ -4,6 +4,7 @@ import copy
 from functools import cached_property, partial
 
 import torch
+from torch import Tensor
 
 from voxelzoo.guides.tfa import ImageFactors, TFAGuide
 from voxelzoo.inference.closed_form import ClosedForm, State
@@ -110,19 +111,15 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
     def start(self, restart: int) -> TFAState:
         model, cells = self.model, self._cells()
         pooled = sketch.pooled(cells, self.subjects.gather(partial(sketch.sketched, cells)))
-        sources = narrow_factors(model, STARTS[self.init](model, pooled))
-        guide = guide_with(model, sources) if self.study.hierarchical else TFAGuide()
-        begin = partial(
-            self.sweep, partial(steps.begin, sources), guide=guide, before=SubjectVariances.of(model)
-        )
-        state = begin(model)
+        places = STARTS[self.init](model, pooled)
+        state = self._begun(model, places)
         if (
             self.study.hierarchical
             and model.tie_strays
             and not model.centre_jitter
             and (tied := self._tied(state))
         ):
-            return begin(tied)
+            return self._begun(tied, places)
         return state
 
     def adopt(self, model: TFA, guide: TFAGuide) -> TFAState:
@@ -143,12 +140,9 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         if state.guide.template is None:
             return state.model, state.guide
         model, template = update_group(state.model, state.statistics, len(self.subjects))
-        if model.tied:
-            centres = template.mean[:, : n_axes(model)]
-            around_them = self.subjects.gather(partial(tying.neighbourhoods, centres))
-            centres.copy_(
-                tying.confined(centres, state.guide.template.centre_mean, around_them, self._spacing)
-            )
+        template = template.replace(
+            mean=self._allowed(model, template.mean, state.guide.template.centre_mean)
+        )
         return model, guide_with(model, template)
 
     def group_elbo(self, model: TFA, guide: TFAGuide) -> float:
@@ -161,7 +155,8 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
         if self.relocate and not isinstance(state, SettledState):
             if (gain := after.elbo - state.elbo) > _STALL * after.statistics.size:
                 return after
-            if moved := relocated(self, self._cells(), after, after.elbo + gain + 1):
+            allowed = partial(self._allowed, after.model)
+            if moved := relocated(self, self._cells(), allowed, after, after.elbo + gain + 1):
                 return moved
         return SettledState(**after.contents())
 
@@ -176,6 +171,14 @@ class TFAEngine(ClosedForm[TFA, TFAGuide]):
     @cached_property
     def _spacing(self) -> float:
         return min(self.subjects.gather(_spacing))
+
+    def _allowed(self, model: TFA, sources: Tensor, before: Tensor | None = None) -> Tensor:
+        return tying.confined(self.subjects, self._spacing, sources, before) if model.tied else sources
+
+    def _begun(self, model: TFA, places: Tensor) -> TFAState:
+        sources = narrow_factors(model, self._allowed(model, places))
+        guide = guide_with(model, sources) if self.study.hierarchical else TFAGuide()
+        return self.sweep(partial(steps.begin, sources), model, guide, SubjectVariances.of(model))
 
     def _tied(self, state: TFAState) -> TFA | None:
         """The model with tied centres, if a few free passes from a start lead them astray."""

@@ -58,6 +58,8 @@ def improve_sources(shared: Shared, subject: ReducedImages, local: SubjectSource
         if (gain := bound.elbo(shared, point.local) - before) >= 0:
             foretold = float((gradient - curvature @ step.flatten() / 2) @ step.flatten())
             damping *= 0.2 if gain > 0.6 * foretold else 1 if gain > 0.25 * foretold else 2
+            if subject.coarse is not None:  # it is nearly fitted, and may need no more of its costly slopes
+                return point.local.map(Tensor.detach).replace(damping=max(damping, 1e-7), far=False)
             return _with_slope(shared, subject, point, max(damping, 1e-7), gain > _FAR * subject.size)
         damping = max(6 * damping, 1e-3)
     return local.replace(damping=min(damping, 1.0))

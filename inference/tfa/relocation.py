@@ -1,8 +1,10 @@
 """The move out of local optima: a source that does little goes to where most is left to explain."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.tfa import sketch, steps
@@ -18,14 +20,16 @@ _KEEP_RATIO = 4
 _TRIAL_PASSES = 6
 
 
-def relocated(engine: ClosedForm, cells: sketch.Cells, state: State, to_beat: float) -> State | None:
+def relocated(
+    engine: ClosedForm, cells: sketch.Cells, allowed: Callable[[Tensor], Tensor], state: State, to_beat: float
+) -> State | None:
     """The state with one of the least useful sources moved, if its ELBO is then above `to_beat`."""
     model, subjects = state.model, engine.subjects
     survey = partial(steps.leftover, cells, engine.share(model, state.guide))
     sketches, usefulness = zip(*subjects.gather(survey, state.locals), strict=True)
     residual, sources = sketch.pooled(cells, sketches), state.statistics.total / len(subjects)
     addition, promise = best_addition(model, residual, sources)
-    source, (losses, order) = narrow_factors(model, addition), torch.stack(usefulness).sum(0).sort()
+    source, (losses, order) = narrow_factors(model, allowed(addition)), torch.stack(usefulness).sum(0).sort()
     for index in order[losses < _KEEP_RATIO * promise][:_TRIED_SOURCES].tolist():
         if (trial := _trial(engine, state, index, source, to_beat)).elbo > to_beat:
             return trial

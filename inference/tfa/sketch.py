@@ -28,9 +28,13 @@ class Cells(NamedTuple):
         rows = max(_ROWS, 4 * n_sources) // len(sides)
         return cls(fmean(sides), torch.rand(axes, dtype=torch.float64), max(rows, 2))
 
+    def corners(self, coordinates: Tensor) -> Tensor:
+        """The number along each axis of the cell that each of some places is in. (place, axis)"""
+        return (coordinates / self.side + self.phase.to(coordinates)).floor().long()
+
     def group(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         """The cell of each of some places, with the cells in use counted from 0, and each cell's size."""
-        corner = (coordinates / self.side + self.phase.to(coordinates)).floor().long()
+        corner = self.corners(coordinates)
         corner -= corner.amin(0)
         number = corner[:, 0]
         for along in corner.T[1:]:

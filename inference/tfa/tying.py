@@ -6,17 +6,18 @@ that is a spread around the template beyond the ceiling of the jitter, which a r
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from voxelzoo.inference.subjects import Subjects
 from voxelzoo.inference.tfa.state import ReducedImages, SubjectSources, n_axes
 from voxelzoo.inference.tfa.template import SourceStatistics
 from voxelzoo.models import TFA
 
-_NEIGHBOURS = 8
 _MARGIN = 0.87
-"""Half the diagonal of a cube. A point within a mask is nearer than this, in spacings, to its neighbours."""
+"""Half the diagonal of a cube. A point within a mask is at most this many spacings from a location."""
 
 
 def astray(model: TFA, sums: SourceStatistics, n_subjects: int) -> bool:
@@ -35,22 +36,22 @@ def tied(model: TFA, variances: Sequence[Tensor]) -> TFA:
     return model.replace(tied=True, centre_variance=torch.stack(list(variances)).median())
 
 
-def neighbourhoods(centres: Tensor, subject: ReducedImages) -> Tensor:
-    """The mean of the subject's locations that are nearest to each centre. (source, axis)"""
-    coordinates = subject.locations.coordinates
-    nearest = (
-        torch.cdist(centres, coordinates).topk(min(_NEIGHBOURS, len(coordinates)), largest=False).indices
-    )
-    return coordinates[nearest].mean(1)
+def confined(subjects: Subjects, spacing: float, best: Tensor, before: Tensor | None = None) -> Tensor:
+    """Sources (source, parameter), with their centres drawn back to the mask of the median subject.
 
-
-def confined(best: Tensor, before: Tensor, around: Sequence[Tensor], spacing: float) -> Tensor:
-    """The template's `best` centres (source, axis), drawn back to the mask of the median subject.
-
-    The ELBO falls with the distance from the best, so a centre that was nearer `before` stays there.
+    The template's ELBO falls with the distance from its `best`, so a centre that was nearer `before` stays.
     """
-    offsets = best - torch.stack(list(around))
-    distance, subject = offsets.norm(dim=-1).median(0)
+    nearest = torch.stack(subjects.gather(partial(_nearest_locations, best)))
+    centres, widths = best.tensor_split([nearest.shape[-1]], 1)
+    distance, subject = (centres - nearest).norm(dim=-1).median(0)
     excess = (1 - _MARGIN * spacing / distance).clamp(min=0).unsqueeze(-1)
-    back = excess * offsets[subject, torch.arange(len(best))]
-    return torch.where((back.norm(dim=1) <= (best - before).norm(dim=1)).unsqueeze(-1), best - back, before)
+    inside = centres.lerp(nearest[subject, torch.arange(len(best))], excess)
+    if before is not None:
+        stays = (before - centres).norm(dim=1) < (inside - centres).norm(dim=1)
+        inside = before.where(stays.unsqueeze(-1), inside)
+    return torch.cat([inside, widths], 1)
+
+
+def _nearest_locations(sources: Tensor, subject: ReducedImages) -> Tensor:
+    coordinates = subject.locations.coordinates
+    return coordinates[torch.cdist(sources[:, : coordinates.shape[1]], coordinates).argmin(1)]

@@ -3,14 +3,18 @@
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 from scipy.spatial.distance import cdist, pdist
 from support import pyro_elbo
 from tfa.cases import centre_errors, pairing
 
 import voxelzoo as vz
 from voxelzoo.cli import main
-from voxelzoo.inference.tfa import coarse
+from voxelzoo.inference.subjects import Subjects
+from voxelzoo.inference.tfa import coarse, tying
+from voxelzoo.inference.tfa.state import ReducedImages
 from voxelzoo.models import TFA, LocationNoise
+from voxelzoo.models.tfa.data import SubjectImages
 from voxelzoo.tfa.gaps import noise_range
 
 SILENT = {"weight": 0.0}
@@ -117,6 +121,14 @@ def test_sources_that_subjects_do_not_share_are_tied_and_stay_in_the_mask():
     assert fit.elbo == pytest.approx(elbo, abs=4 * error)
     carried = vz.fit(TFA.recommended(3), images, "svi", start=fit, max_iter=3, tol=0)
     assert carried.posterior["centre_jitter"] == pytest.approx(float(fit.posterior["centre_jitter"]))
+
+
+def test_a_centre_in_a_hollow_of_the_mask_is_drawn_to_its_edge():
+    places = torch.cartesian_prod(*[torch.arange(-6.0, 7).double()] * 2)
+    ring = SubjectImages(torch.ones(1, 1), places[places.norm(dim=1) >= 5], 1)
+    subjects = Subjects([ring], lambda own: ReducedImages.of(own, torch.float32))
+    found = tying.confined(subjects, 1.0, torch.tensor([[1, 0, 3], [5.4, 0.4, 2]]).double())
+    np.testing.assert_allclose(found, [[5 - 0.87, 0, 3], [5.4, 0.4, 2]])
 
 
 def test_the_hierarchy_holds_on_mdtb(real_data):
