@@ -20,6 +20,8 @@ from voxelzoo.models import TFA
 
 SEEDS = range(3)
 
+Maker = Callable[[int], TFA]
+
 
 def _paired(posterior: xr.Dataset, planted: xr.DataArray) -> xr.Dataset:
     """A posterior with its sources in the order of the planted centres."""
@@ -31,7 +33,7 @@ def _distance(first: xr.DataArray, second: xr.DataArray) -> np.ndarray:
     return np.linalg.norm(first - second, axis=-1).ravel()
 
 
-def _whole_brain() -> str:
+def _whole_brain(make: Maker) -> str:
     """Centres are drawn from the mask with no spacing, so some lie a voxel apart."""
     brain, shares = Space.of_mask(load_mni152_brain_mask(resolution=4)), []
     for seed in SEEDS:
@@ -41,50 +43,61 @@ def _whole_brain() -> str:
             "centre": random.choice(brain.coordinates, 60, False),
         }
         images, truth = vz.simulate(TFA(60), seed=seed, given=given, images=300, locations=brain, noise=0.5)
-        found = _paired(vz.fit(TFA(60), images, seed=seed).posterior, truth["centre"])
+        found = _paired(vz.fit(make(60), images, seed=seed).posterior, truth["centre"])
         shares.append((_distance(found["centre"], truth["centre"]) < 2).mean())
     return f"within 2 mm: {', '.join(f'{share:.0%}' for share in shares)}"
 
 
-def _group(images: int, noise: float) -> str:
-    together, apart = [], []
+def _group(images: int, noise: float, make: Maker) -> str:
+    together, apart, jitters = [], [], []
     for seed in SEEDS:
         data, truth = vz.simulate(TFA(8), seed=seed, subjects=8, images=images, locations=4096, noise=noise)
-        found = _paired(vz.fit(TFA(8), data).posterior, truth["centre"])
+        found = _paired(vz.fit(make(8), data).posterior, truth["centre"])
+        jitters.append(float(found["centre_jitter"]))
         together.append(_distance(found["subject_centre"], truth["subject_centre"]))
         for values, planted in zip(data.values, truth["subject_centre"], strict=True):
             alone = vz.fit(TFA(8), vz.Images(values, space=data.spaces[0])).posterior
             apart.append(_distance(_paired(alone, planted)["centre"], planted))
-    return f"median error {np.median(together):.2f} mm, fitted separately {np.median(apart):.2f} mm"
+    errors = f"median error {np.median(together):.2f} mm, fitted separately {np.median(apart):.2f} mm"
+    return f"{errors}; jitter {np.mean(jitters):.1f} mm"
 
 
-def _coverage() -> str:
+def _drift(make: Maker) -> str:
+    found = []
+    for seed in SEEDS:
+        images, truth = vz.simulate(TFA(10), seed=seed, images=300, locations=2744, noise=2, drift=0.5)
+        posterior = _paired(vz.fit(make(10), images).posterior, truth["centre"])
+        found.append(_distance(posterior["centre"], truth["centre"]) < 2)
+    return f"{np.mean(found):.0%} within 2 mm"
+
+
+def _coverage(make: Maker) -> str:
     figures = []
     for name, log_width in {"apart": 3.4, "overlapping": 4.6}.items():
         inside = []
         for seed in range(30):
             images, truth = vz.simulate(TFA(8), seed=seed, given={"log_width": log_width}, locations=2744)
-            found = _paired(vz.fit(TFA(8), images).posterior, truth["centre"])
+            found = _paired(vz.fit(make(8), images).posterior, truth["centre"])
             inside.append(abs(found["centre"] - truth["centre"]) < 1.645 * found["centre_sd"])
         figures.append(f"{np.mean(inside):.0%} {name}")
     return ", ".join(figures)
 
 
-def _network() -> str:
+def _network(make: Maker) -> str:
     planted = 0.3 * np.eye(10) + 0.7 * np.kron(np.eye(2), np.ones((5, 5)))
     weights = np.random.default_rng(0).multivariate_normal(np.zeros(10), planted, 400)
     images, truth = vz.simulate(TFA(10), given={"weight": weights}, images=400, locations=2744)
-    found = vz.tfa.network(_paired(vz.fit(TFA(10), images).posterior, truth["centre"])).to_numpy()
+    found = vz.tfa.network(_paired(vz.fit(make(10), images).posterior, truth["centre"])).to_numpy()
     pairs = np.triu_indices(10, 1)
     correlation = np.corrcoef(found[pairs], planted[pairs])[0, 1]
     return f"r = {correlation:.3f}, largest error {abs(found - planted).max():.2f}"
 
 
-def _number_of_sources() -> str:
+def _number_of_sources(fwhm: float, make: Maker) -> str:
     chosen = {}
     for seed, planted in enumerate((4, 8, 12, 6, 10, 15)):
-        images = vz.simulate(TFA(planted), seed=seed, images=120, locations=1331)[0]
-        chosen[planted] = vz.tfa.cross_validate(TFA(1), images, range(planted - 3, planted + 6))[
+        images = vz.simulate(TFA(planted), seed=seed, images=120, locations=1331, fwhm=fwhm)[0]
+        chosen[planted] = vz.tfa.cross_validate(make(1), images, range(planted - 3, planted + 6))[
             "chosen"
         ].idxmax()
     return ", ".join(f"{found} for {planted}" for planted, found in chosen.items())
@@ -113,10 +126,10 @@ def _control_variates() -> str:
     return f"summed variance {variances[0].sum() / variances[1].sum():,.0f} times lower"
 
 
-def _mdtb() -> str:
+def _mdtb(make: Maker) -> str:
     """Both kinds of source are fitted to the first half's maps. The second half's are regressed on them."""
     maps = vz.read_images(sorted((DATA / "mdtb").glob("*.nii")))
-    fit = vz.fit(TFA(10), vz.Images([values[:29] for values in maps.values], space=maps.spaces))
+    fit = vz.fit(make(10), vz.Images([values[:29] for values in maps.values], space=maps.spaces))
     places = [space.coordinates[kept] for space, kept in zip(maps.spaces, fit.layout.kept, strict=True)]
     halves = [np.split(values[:, kept], 2) for values, kept in zip(maps.values, fit.layout.kept, strict=True)]
 
@@ -137,12 +150,13 @@ def _mdtb() -> str:
         "template": [vz.tfa.source_images(fit, own) for own in places],
         "k-means": max(tilings, key=partial(r2, half=0)),
     }
-    return "R² " + ", ".join(f"{name} {r2(own, 1):.3f}" for name, own in sources.items())
+    scores = ", ".join(f"{name} {r2(own, 1):.3f}" for name, own in sources.items())
+    return f"R² {scores}. {fit.diagnostics['sentences'][0]}"
 
 
-def _haxby() -> str:
+def _haxby(make: Maker) -> str:
     runs = sorted((DATA / "haxby").rglob("*_bold.nii.gz"))
-    fit = vz.fit(TFA(20), vz.read_images(runs[::2]))
+    fit = vz.fit(make(20), vz.read_images(runs[::2]))
     return f"converged: {fit.converged}, R² {vz.tfa.held_out_r2(fit, vz.read_images(runs[1::2])):.3f}"
 
 
@@ -150,15 +164,24 @@ def _row(name: str, study: Callable[[], str], target: str = "", data: str | None
     return Row(f"TFA accuracy: {name}", partial(timed, study), target=target, data=data)
 
 
+def _both(name: str, study: Callable[[Maker], str], target: str = "", data: str | None = None) -> list[Row]:
+    models = {"plain": TFA, "recommended": TFA.recommended}
+    return [_row(f"{name}, {kind}", partial(study, make), target, data) for kind, make in models.items()]
+
+
 ROWS = [
-    _row("60 sources in a whole brain, three seeds", _whole_brain, "95%"),
-    _row("jitter of 3 mm, 100 images", partial(_group, 100, 0.5), "under 1.5 mm"),
-    _row("jitter of 3 mm, 6 noisy images", partial(_group, 6, 2.0), "beats separate fits"),
-    _row("coverage of 90% intervals", _coverage),
-    _row("planted network", _network),
-    _row("cross-validated number of sources", _number_of_sources, "within 2"),
+    *_both("60 sources in a whole brain, three seeds", _whole_brain, "95%"),
+    *_both("jitter of 3 mm, 100 images", partial(_group, 100, 0.5), "under 1.5 mm"),
+    *_both("jitter of 3 mm, 6 noisy images", partial(_group, 6, 2.0), "beats separate fits"),
+    *_both("drift at half the noise's SD", _drift),
+    *_both("coverage of 90% intervals", _coverage),
+    *_both("planted network", _network),
+    *_both("cross-validated number of sources", partial(_number_of_sources, 0), "within 2"),
+    _row(
+        "cross-validated number of sources in smooth noise", partial(_number_of_sources, 7.5, TFA.recommended)
+    ),
     _row("ELBO by three methods", _three_methods, "within 1%"),
     _row("control variates", _control_variates),
-    _row("held-out MDTB maps", _mdtb, "beats k-means", "mdtb"),
-    _row("held-out raw Haxby runs", _haxby, data="haxby"),
+    *_both("held-out MDTB maps", _mdtb, "beats k-means", "mdtb"),
+    *_both("held-out raw Haxby runs", _haxby, data="haxby"),
 ]
