@@ -104,6 +104,31 @@ def test_conditions_are_lined_up_by_name_and_may_be_missing():
             assert contents(vz.read_maps(".", design)) == expected
 
 
+@pytest.mark.filterwarnings("ignore:Took the beta files")
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("anna_con_0001 anna_con_0002 bob_con_0002 bob_con_0001", "anna:1 anna:2 bob:2 bob:1"),
+        ("face_con_0001 house_con_0002", "01:face_con_1 01:house_con_2"),
+        ("AB12_face AB12_house CD07_house CD07_face", "AB12:face AB12:house CD07:house CD07:face"),
+        ("face/sub-1 house/sub-1 house/sub-2 face/sub-2", "1:face 1:house 2:house 2:face"),
+        ("sub-1_face_beta sub-1_face_t sub-1_house_beta sub-1_house_z", "1:face 1:house"),
+        ("sub-1_desc-a sub-1_desc-b", "1:a 1:b"),
+        ("sub-1/standard sub-1/deviant", "1:standard 1:deviant"),
+        ("sub-1_run-1_contrast-a sub-1_run-2_contrast-a sub-1_contrast-a", "1:a 1:a"),
+    ],
+)
+def test_subjects_and_conditions_of_single_maps(names, expected):
+    table = vz.inspect([nifti(f"{name}.nii") for name in names.split()]).query("skipped.isna()")
+    assert (table["subject"] + ":" + table["condition"].str.replace("_000", "_")).tolist() == expected.split()
+
+
+@pytest.mark.parametrize("names", ["anna_a anna_b bob_a bob_b", "sub-1/a sub-1/b sub-1/old/a sub-1/old/b"])
+def test_maps_that_may_be_of_several_people_or_count_twice_are_named(names):
+    with pytest.warns(vz.InputWarning, match=r"anna, bob are people|versions of the same maps"):
+        vz.read_maps([nifti(f"{name}.nii", level) for level, name in enumerate(names.split())])
+
+
 def test_a_design_may_name_its_files_or_be_one_of_several():
     files = [nifti(f"sub-{who}/m{n}.nii", 10 * who + n) for who in (1, 2) for n in (1, 2)]
     expected = {("1", "1", "a"): 12, ("1", "1", "b"): 11, ("2", "1", "a"): 21, ("2", "1", "b"): 22}

@@ -9,7 +9,7 @@ from voxelzoo.files.images import IN_MEMORY
 from voxelzoo.files.surfaces import HEMISPHERE
 from voxelzoo.files.tables import listed
 from voxelzoo.reading.firstlevel import FirstLevels, Regressor
-from voxelzoo.reading.inventory import REMEDY, Entry, Inventory
+from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, grouped
 from voxelzoo.reading.names import parts_of, shared_depth, stem, without_repeats
 from voxelzoo.reading.people import without_subject
 
@@ -72,7 +72,23 @@ def split_into_maps(inventory: Inventory, records: FirstLevels, keep_all: bool) 
             f"Passed over {len(named)} maps, each {listed(set(unwanted.values()), ' or ')}."
         )
     inventory.drop(unwanted)
+    inventory.drop({} if keep_all and not inventory.entries[0].searched else _summaries(inventory, called))
     return called
+
+
+def _summaries(inventory: Inventory, called: dict[Entry, Called]) -> dict[Entry, str]:
+    """The maps of a whole session or subject that stand beside those of its runs, as FitLins leaves them."""
+    found = {}
+    contrasts = (entry for entry in inventory.entries if _CONTRAST.search(stem(entry.name)))
+    for same in grouped(contrasts, lambda entry: (entry.subject, called[entry].name)).values():
+        for entry in same:
+            if any(entry.labels.items() < other.labels.items() for other in same):
+                found[entry] = "a summary of maps that are taken"
+    if found:
+        inventory.remarks.append(
+            f"Took the maps of single runs, and passed over {len(found)} summaries of them."
+        )
+    return found
 
 
 def _stated(entry: Entry, records: FirstLevels) -> list[Regressor]:

@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 from voxelzoo.files.tables import listed
 from voxelzoo.models.checks import InputError
 from voxelzoo.reading.called import Called
+from voxelzoo.reading.firstlevel import model_of
 from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, grouped
 from voxelzoo.reading.names import parts_of, unpadded, words
 from voxelzoo.reading.people import named_subjects
@@ -38,6 +40,7 @@ def name_conditions(inventory: Inventory, called: dict[Entry, Called], needed: b
         session, _, run = called[entry].repeat
         entry.partition = "-".join(filter(None, (session, run))) or "1" if repeated else "1"
     _check_words(inventory, called)
+    _check_copies(inventory)
 
 
 def keep_stated(inventory: Inventory) -> None:
@@ -86,7 +89,8 @@ def _names(inventory: Inventory, own: list[Entry], called: dict[Entry, Called]) 
         elif entry.volume is None:
             names[entry] = file
         else:
-            title = "_".join(filter(None, (file, *repeat[::2]))) if several_files else ""
+            marks = (file, repeat[0] and f"ses-{repeat[0]}", repeat[2] and f"run-{repeat[2]}")
+            title = "_".join(filter(None, marks)) if several_files else ""
             names[entry] = f"{title} #{entry.volume + 1}" if title else str(entry.volume + 1)
     return names
 
@@ -148,3 +152,21 @@ def _check_words(inventory: Inventory, called: dict[Entry, Called]) -> None:
             f"All {len(keys)} maps are taken as one subject's. If {listed(sorted(varying[0]))} are people: "
             f"{REMEDY}"
         )
+
+
+def _check_copies(inventory: Inventory) -> None:
+    """Warn if a subject has the same files in two folders that are not named as runs."""
+    for own in inventory.by_subject().values():
+        folders = grouped(own, lambda entry: (Path(entry.name).parent, *sorted(entry.labels.items())))
+        listings = grouped(
+            folders.values(),
+            lambda same: (frozenset(Path(e.name).name for e in same), *sorted(same[0].labels.items())),
+        )
+        for (files, *_), same in listings.items():
+            if len(files) > 1 and len(same) > 1 and not model_of(same[0][0].name):
+                inventory.warnings.append(
+                    f"{Path(same[0][0].name).parent} and {Path(same[1][0].name).parent} hold files of the "
+                    "same names, which are taken as different conditions. If they are versions of the same "
+                    "maps, give one folder."
+                )
+                return

@@ -174,7 +174,7 @@ def _by_name(
         free.remove(row)
     if len(own) == len(table) and list(chosen.values()) != sorted(everything):
         inventory.remarks.append(
-            f"The maps are matched with the rows of {table.attrs['source']} by name, not in order."
+            f"{table.attrs['source']}: its rows are matched with the maps by name, not in order."
         )
     return chosen, complete
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -215,9 +216,12 @@ def _describe_runs(inventory: Inventory, request: Request) -> None:
 def _number_runs(inventory: Inventory) -> None:
     """Runs keep the numbers in their names if those tell them apart, and are otherwise counted."""
     for runs in grouped(inventory.series(), lambda own: (own[0].subject, own[0].session)).values():
+        runs.sort(key=lambda own: natural(own[0].name))
         labels = [own[0].labels.get("run") for own in runs]
-        counted = None in labels or len(set(labels)) < len(runs)
-        ranks = sorted(range(len(runs)), key=[natural(own[0].name) for own in runs].__getitem__)
-        for position, (own, label) in enumerate(zip(runs, labels, strict=True)):
+        if len(named := set(labels) - {None}) < len(labels) - labels.count(None):
+            labels, named = [None] * len(runs), set()
+        free = (str(number) for number in count(1) if str(number) not in named)
+        for own, label in zip(runs, labels, strict=True):
+            run = label or next(free)
             for entry in own:
-                entry.run = entry.run or (str(ranks.index(position) + 1) if counted else str(label))
+                entry.run = entry.run or run

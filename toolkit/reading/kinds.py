@@ -68,16 +68,21 @@ def is_data(kind: str) -> bool:
 
 
 def one_kind(
-    inventory: Inventory, names: list[str], wanted: str | None, of_maps: bool, searched: bool
+    inventory: Inventory, names: list[str], wanted: str | None, of_maps: bool | None, searched: bool
 ) -> list[str]:
     """The files of one statistic, and of one version of each run or map."""
     if wanted == "all" or not names:
         return names
     kinds = {name: kind_of(name) for name in names}
+    letters = {name: suffix(name) for name in names if kinds[name] in ("", "map")}
+    # One letter may as well be a condition, unless all the files end in that of a statistic.
+    if len(set(letters.values())) > 1 and set(letters.values()) <= {"beta", "t", "z", "p", "F"}:
+        kinds |= letters
+    of_maps = "bold" not in kinds.values() and (any(kinds.values()) or None) if of_maps is None else of_maps
     versions = _versions(names, of_maps)
     if wanted not in (None, "raw"):
         names = _asked_for(inventory, kinds, versions, str(wanted))
-    chosen = _one_statistic(inventory, {name: kinds[name] for name in names}, of_maps, searched)
+    chosen = _one_statistic(inventory, {name: kinds[name] for name in names}, bool(of_maps), searched)
     return _one_version(inventory, {name: versions[name] for name in chosen}, searched)
 
 
@@ -163,9 +168,9 @@ def _one_version(inventory: Inventory, versions: dict[str, tuple], searched: boo
     return inventory.sift(versions, lambda name: None if name in kept else "another version of the same data")
 
 
-def _versions(names: Sequence[str], of_maps: bool) -> dict[str, tuple]:
+def _versions(names: Sequence[str], of_maps: bool | None) -> dict[str, tuple]:
     """For each file, what it is a version of, and the marks of that version."""
-    stage = _STAGE if of_maps else r"[^\W_]+"
+    stage = r"[^\W_]+" if of_maps is False else _STAGE  # of a map, desc- may give the condition
     variant = re.compile(rf"_((?:{_VARIANTS})-[^\W_]+|desc-{stage})(?![^\W_])")
     beside = {(Path(name).parent, stem(name)) for name in names}
     found = {}

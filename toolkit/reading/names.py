@@ -110,7 +110,8 @@ def run_labels(names: Sequence[str]) -> list[dict[str, str]]:
         for part in parts[max(first, 0) :]:
             own |= {key: value for key, value in _ENTITY.findall(part) if key in IDENTITY[1:]}
             if hcp := HCP_RUN.search(part):
-                own |= {"task": hcp[1], "dir": hcp[2]}
+                rest = re.fullmatch(r"REST(\d)", hcp[1])
+                own |= {"dir": hcp[2]} | ({"task": "REST", "ses": rest[1]} if rest else {"task": hcp[1]})
             own |= {
                 key: match[1] or match[2] for key, form in REPEATS.items() if (match := form.search(part))
             }

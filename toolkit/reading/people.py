@@ -25,11 +25,12 @@ _LIKELY = re.compile(
     r"(?<![A-Za-z0-9])(s|p|pp|vp|id|patient|pat|control|ctl|ctrl|hc)[-_]?(\d+)(?![^\W_])", re.IGNORECASE
 )
 _NUMBER = re.compile(r"^()(\d+$|\d{3,}(?=[-_.]))")
+_CODE = re.compile(r"^([A-Z]{1,4})(\d{2,})(?=[-_.])")
 _NEUTRAL = {*_PERSON.split("|"), "s", "p", "pp", "vp", "id", ""}
 _REPEAT = re.compile(
     r"(task|exp|part|split|block|time|wave|scan|cond|contrast)\w*|pre|post|odd|even|train|test"
 )
-_NUMBERED_MAP = re.compile(r"(.*?)[_.-]*(?<![A-Za-z])(beta|con|spmT|cope|pe|[tz]stat)_?\d+(.*)")
+_NUMBERED_MAP = re.compile(r"(.*?)[_.-]*(?<![A-Za-z])(beta|con|spmT|cope|pe|[tz]stat)_?\d+(\D.*|)")
 
 
 def named_subjects(names: Sequence[str]) -> list[Label | None]:
@@ -44,7 +45,7 @@ def named_subjects(names: Sequence[str]) -> list[Label | None]:
         return stated
     if all("MNINonLinear" in parts[1:] for parts in paths):
         return [Label(parts[at := parts.index("MNINonLinear") - 1], at) for parts in paths]
-    forms = (_by_form(paths, form, nth) for form in (_CLEAR, _LIKELY, _NUMBER) for nth in (0, 1))
+    forms = (_by_form(paths, form, nth) for form in (_CLEAR, _LIKELY, _NUMBER, _CODE) for nth in (0, 1))
     return next(filter(None, forms), stated)
 
 
@@ -75,6 +76,7 @@ def assign_subjects(inventory: Inventory, labels_apart: bool, counted: bool) -> 
     labels = named_subjects([entry.name for entry in entries])
     if _are_numbered_volumes(entries, labels, labels_apart):
         labels = [None] * len(entries)
+    owners = _owners(entries)
     for entry, label in zip(entries, labels, strict=True):
         if (
             entry.series is None
@@ -85,7 +87,7 @@ def assign_subjects(inventory: Inventory, labels_apart: bool, counted: bool) -> 
             entry.series = (
                 Path(entry.name).parent,
                 label and label.text,
-                "" if label else _owner(entry),
+                "" if label else owners.get(entry, ""),
                 *marks,
             )
         entry.series = id(entry) if entry.series is None else entry.series
@@ -96,7 +98,7 @@ def assign_subjects(inventory: Inventory, labels_apart: bool, counted: bool) -> 
     _check_labels(inventory, known)
     _check_sites(inventory, known, counted)
     if unknown := [[entry for entry, _ in own] for own in stacks if not own[0][1]]:
-        _by_likeness(inventory, unknown, {label.text for label in known.values()})
+        _by_likeness(inventory, unknown, owners, {label.text for label in known.values()})
 
 
 def _by_form(paths: list[list[str]], form: re.Pattern, nth: int) -> list[Label | None] | None:
@@ -135,10 +137,12 @@ def _are_numbered_volumes(entries: list[Entry], labels: list[Label | None], labe
     )
 
 
-def _owner(entry: Entry) -> str:
-    """What stands beside the number of a first-level map, as anna does in anna_con_0001."""
-    match = _NUMBERED_MAP.fullmatch(without_repeats(parts_of(entry.name)[-1]))
-    return match[1].strip("_.-") if match else ""
+def _owners(entries: list[Entry]) -> dict[Entry, str]:
+    """What stands beside the numbers of first-level maps, if each has several, as in anna_con_0001."""
+    matches = {entry: _NUMBERED_MAP.fullmatch(without_repeats(parts_of(entry.name)[-1])) for entry in entries}
+    found = {entry: (match[1] + match[3]).strip("_.-") for entry, match in matches.items() if match}
+    counts = Counter((Path(entry.name).parent, owner) for entry, owner in found.items())
+    return found if min(counts.values(), default=0) > 1 else {}
 
 
 def _check_labels(inventory: Inventory, known: dict[Entry, Label]) -> None:
@@ -185,18 +189,23 @@ def _check_sites(inventory: Inventory, known: dict[Entry, Label], counted: bool)
                 entry.subject = f"{place}-{subject}".lstrip("-")
 
 
-def _by_likeness(inventory: Inventory, series: list[list[Entry]], taken: set[str]) -> None:
+def _by_likeness(
+    inventory: Inventory, series: list[list[Entry]], owners: dict[Entry, str], taken: set[str]
+) -> None:
     """Series whose paths differ only in the session or run are one subject. Any other is its own."""
     paths = [parts_of(own[0].name) for own in series]
     depth, seen, keys = shared_depth(paths), Counter[tuple](), []
     for own, parts in zip(series, paths, strict=True):
-        name = _owner(own[0]) if isinstance(own[0].series, tuple) else parts[-1]
+        name = owners.get(own[0], "") if isinstance(own[0].series, tuple) else parts[-1]
         key = tuple(re.findall(r"[^\W_]+", without_repeats("/".join([*parts[depth:-1], name]))))
         seen[mark := (key, *sorted(own[0].labels.items()))] += 1
         keys.append((key, seen[mark]))
     people = list(dict.fromkeys(keys))
     free = (f"{number:02d}" for number in count(1) if f"{number:02d}" not in taken)
-    names = None if taken else _own_names([key for key, _ in people], len(people) < len(series), paths[0])
+    regrouped = len(people) < len(series) or len({Path(own[0].name).parent for own in series}) < len(
+        set(owners.values())
+    )
+    names = None if taken else _own_names([key for key, _ in people], regrouped, paths[0])
     labels = dict(zip(people, names or free, strict=False))
     for own, person in zip(series, keys, strict=True):
         for entry in own:

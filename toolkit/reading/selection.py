@@ -43,12 +43,12 @@ def select(
         before = folders.of_one_task(inventory, searched, listed(places), task)
         searched = folders.in_one_space(inventory, before, listed(places), space)
         searched = records.usable(searched) if kind in (None, "cope") else searched
-        searched = one_kind(inventory, searched, kind, bool(of_maps), searched=True)
+        searched = one_kind(inventory, searched, kind, of_maps, searched=True)
         _name_the_lost(inventory, before, searched, not of_maps, set())
     paths = [str(item) for item in given if isinstance(item, PathLike) and id(item) not in found]
     before = _images_among(inventory, paths)
     named = one_kind(
-        inventory, records.usable(before) if kind is None else before, kind, bool(of_maps), searched=False
+        inventory, records.usable(before) if kind is None else before, kind, of_maps, searched=False
     )
     _name_the_lost(inventory, before, named, False, {entities(name).get("sub") for name in searched})
 
