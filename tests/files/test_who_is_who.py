@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -104,7 +105,6 @@ def test_conditions_are_lined_up_by_name_and_may_be_missing():
             assert contents(vz.read_maps(".", design)) == expected
 
 
-@pytest.mark.filterwarnings("ignore:Took the beta files")
 @pytest.mark.parametrize(
     ("names", "expected"),
     [
@@ -119,6 +119,7 @@ def test_conditions_are_lined_up_by_name_and_may_be_missing():
     ],
 )
 def test_subjects_and_conditions_of_single_maps(names, expected):
+    warnings.filterwarnings("ignore", "Took the beta files")
     table = vz.inspect([nifti(f"{name}.nii") for name in names.split()]).query("skipped.isna()")
     assert (table["subject"] + ":" + table["condition"].str.replace("_000", "_")).tolist() == expected.split()
 

@@ -1,7 +1,7 @@
 """What each map measures, and one design that holds the maps of every subject."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ class Row(NamedTuple):
     """
 
     partition: str
-    measures: Hashable
+    measures: str | tuple[float, ...]
     repeat: int
 
 
@@ -59,7 +59,7 @@ def design_matrix(rows: Sequence[Row]) -> tuple[list[str], np.ndarray]:
     if all(isinstance(row.measures, str) for row in rows):
         codes, names = pd.factorize(np.array([row.measures for row in rows], object))
         return list(names), (codes[:, None] == np.arange(len(names))).astype(float)
-    if len({np.shape(row.measures) for row in rows}) > 1:  # type: ignore[arg-type]
+    if len({np.shape(row.measures) for row in rows}) > 1:
         raise InputError("The subjects' design matrices must have the same columns.")
     matrix = np.array([row.measures for row in rows])
     return [str(number + 1) for number in range(matrix.shape[1])], matrix

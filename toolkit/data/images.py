@@ -73,8 +73,8 @@ class Images(Data):
             self.confounds = [[tables[index].values for index in own] for own in owned]
             for label, own in zip(self.subjects, owned, strict=True):
                 self._motion[label] = motion_facts([tables[index].displacement for index in own])
-        for label, own in zip(self.subjects, self.spaces, strict=True):
-            if own.coordinates is None:
+        for label, located in zip(self.subjects, self.spaces, strict=True):
+            if located.coordinates is None:
                 raise InputError(
                     f"Subject {label}: the locations have no coordinates, and sources need them. "
                     "Data on vertices needs its surfaces (--mesh)."

@@ -89,12 +89,13 @@ class Maps(Data):
                     f"Subject {label}: {own.maps.sum()} maps are 0 everywhere, and count as missing "
                     f"({self._called(own.maps)})."
                 )
-            if own.count():
+            if own.n_values():
                 self.note(
-                    f"Subject {label}: {own.count()} zeros fill a slice or a whole run, and count as missing."
+                    f"Subject {label}: {own.n_values()} zeros fill a slice or a whole run, and count as "
+                    "missing."
                 )
         counts = [count for count, _ in found]
-        if any(own.maps.any() or own.count() for own in fillers):
+        if any(own.maps.any() or own.n_values() for own in fillers):
             self.present = self.present & ~np.array([own.maps for own in fillers])
             self.raw = mapped(_without_fillers, self.raw, fillers)
             counts = list(workers().map(_count_complete, self.raw, list(self.present), self.subjects))

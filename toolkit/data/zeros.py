@@ -23,7 +23,7 @@ class Fillers(NamedTuple):
             gone = gone | np.unpackbits(self.bits, count=values.size).view(bool).reshape(values.shape)
         return np.where(gone, np.nan, values) if gone.any() else values
 
-    def count(self) -> int:
+    def n_values(self) -> int:
         """The number of fillers outside the empty maps."""
         return 0 if self.bits is None else int(np.unpackbits(self.bits).sum())
 

@@ -70,7 +70,7 @@ class ImageFile:
         """The number of volumes that are taken."""
         return self.header.n_volumes if self.volumes is None else len(self.volumes)
 
-    def on(self, grid: Grid, columns: np.ndarray) -> Self:
+    def on(self, grid: Grid, columns: np.ndarray | None) -> Self:
         """The same image on another grid. A place without a column is NaN."""
         return replace(self, header=self.header._replace(grid=grid), columns=columns)
 

@@ -56,7 +56,7 @@ class AtlasFile(Independent):
         covered = values.any(0)
         if covered.mean() < 0.5:
             raise InputError(
-                f"The atlas {name} covers only {covered.sum()} of the data's {len(covered)} locations. "
+                f"The atlas {name} covers only {covered.sum()} of the data's {covered.size} locations. "
                 "Check that both are in the same space, or keep to the atlas with a mask."
             )
         if not covered.all():

@@ -34,6 +34,7 @@ def attach_events(inventory: Inventory, events: Any) -> None:
     """Give each run its own among the `events`, or else the table that BIDS has for it."""
     runs, tables, raw = inventory.series(), as_list(events), raw_folder(events)
     firsts = [own[0] for own in runs]
+    found: list
     if raw or not tables:
         found = [(None if raw else entry.events) or bids.events_of(entry.name, raw) for entry in firsts]
     elif not all(map(has_three_columns, flat(tables))):

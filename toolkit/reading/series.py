@@ -109,7 +109,7 @@ def line_up(entries: Sequence[Entry], meshes: Sequence[Mesh]) -> None:
         ):
             moved[file] = file.on(shared, pd.Index(getattr(file.grid, "regions", ())).get_indexer(regions))
     for file in (file for file in files if file.header.sparse):
-        side = getattr(file.grid, "structures", ())
+        side = getattr(file.grid, "structures", ("",))
         sizes = [other.grid.size for other in files if getattr(other.grid, "structures", None) == side]
         size = max(sizes + [len(mesh.points) for mesh in meshes if mesh.suits(side[0], len(mesh.points))])
         places = np.arange(size)
