@@ -80,7 +80,7 @@ def header_of(image: Any, name: str, like: Grid | None) -> Header:
     if isinstance(image, regions.Regions) and image.names:
         return Header(RegionGrid(len(image.names), None, image.names), len(image.dataobj))
     if isinstance(image, np.ndarray | regions.Regions):
-        return _of_array(name, getattr(image, "dataobj", image), like)
+        return _of_array(name, image if isinstance(image, np.ndarray) else image.dataobj, like)
     if isinstance(image, surfaces.Sides):
         return Header(image.grid, len(image.dataobj), labels=image.dataobj.dtype.kind in "iu")
     if isinstance(image, GiftiImage):
@@ -124,7 +124,7 @@ def _of_volume(image: Any, name: str) -> Header:
     affine = np.array(image.header.get_best_affine() if image.affine is None else image.affine)
     stored = getattr(image.dataobj, "dtype", np.dtype(float))
     plain = stored.kind in "iu" and getattr(image.dataobj, "slope", 1) == 1
-    step, start, code, names, description = 0.0, 0.0, 2, [], ""
+    step, start, code, names, description = 0.0, 0.0, 2, list[str](), ""
     if isinstance(image, nib.Nifti1Pair):
         length, time = image.header.get_xyzt_units()
         affine[:3] *= _MILLIMETRES.get(length, 1)

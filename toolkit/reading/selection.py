@@ -52,7 +52,8 @@ def select(
     )
     _name_the_lost(inventory, before, named, False, {entities(name).get("sub") for name in searched})
 
-    taken, plain = {*searched, *named}, list[Any]()
+    taken = {*searched, *named}
+    plain: list = []
     for item in given:
         if isinstance(item, list | tuple):
             _add(inventory, plain, like, set(searched))
