@@ -1,6 +1,8 @@
 """The command line. Nothing heavy is imported until a command runs, so that `--help` is instant."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -38,6 +40,8 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Gives 0 on success, 2 for bad input, and 1 for any other failure that is explained."""
     arguments = parser().parse_args(argv)
+    if argv is None:
+        _spare_the_collector()
     try:
         with timed(show=not getattr(arguments, "quiet", True)), warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -53,6 +57,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"voxelzoo: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0
+
+
+def _spare_the_collector() -> None:
+    """Imports make a million objects that live to the end. Searching them for garbage takes two seconds."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

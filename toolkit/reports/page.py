@@ -54,9 +54,8 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     )
     if fit.reason and fit.family.engine(fit.model):
         model += f" The user's own program changed that model. {fit.reason}"
-    return " ".join(
-        filter(None, [fit.provenance.get("methods"), model, inference + describe_resampling(fit)])
-    ), [*references, _PYRO]
+    sentences = [fit.provenance.get("methods"), model, inference + describe_resampling(fit)]
+    return " ".join(filter(None, sentences)), [*references, _PYRO]
 
 
 def _is_table(rows: object) -> bool:
@@ -69,5 +68,7 @@ def _brief(value: object) -> object:
 
 def _embedded(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(
+        buffer, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
