@@ -64,5 +64,5 @@ def intervals(
     return {
         "low": scale.back(centre - half),
         "high": scale.back(centre + half),
-        "sd": np.hypot(np.maximum(standard_error(refits), least), unseen),
+        "sd": (standard_error(refits).clip(min=least) ** 2 + unseen**2) ** 0.5,
     }
