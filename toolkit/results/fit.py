@@ -249,10 +249,12 @@ class Fit:
         ending = "converged after" if self.converged else "stopped after"
         caveat = "" if self.model.normalised else " without log Z"
         error = f" ± {self.elbo_error:.1f}" if self.elbo_error >= 0.05 else ""
-        reason = f"\n{self.reason}" if self.reason else ""
+        remarks = "".join(
+            f"\n{line}" for line in (self.reason, *self.diagnostics.get("sentences", ())) if line
+        )
         return (
             f"Fit of {self.model!r}\nto {len(self.layout.subjects)} subject(s) by {self.method}: "
-            f"ELBO {self.elbo:,.1f}{error}{caveat}, {ending} {self.iterations} iterations{reason}"
+            f"ELBO {self.elbo:,.1f}{error}{caveat}, {ending} {self.iterations} iterations{remarks}"
         )
 
 
