@@ -60,6 +60,16 @@ for subject, own in zip(runs.subjects, runs.runs, strict=True):
 sorted(path.name for path in study.glob("sub-01/func/*"))
 
 # %% [markdown]
+# ## Look first
+#
+# The inventory has a row for each run, and says whose it is and which events go with it. It takes only a
+# moment, since no values are read. If a row is wrong, correct the table and give it to the reader in place of
+# the folder.
+
+# %%
+vz.inspect(study)[["subject", "run", "volumes", "tr", "file", "events"]]
+
+# %% [markdown]
 # ## Read
 #
 # Give the reader the folder. Semicolons, decimal commas and capitals are no trouble, but it will not guess

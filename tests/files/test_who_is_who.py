@@ -114,6 +114,7 @@ def test_conditions_are_lined_up_by_name_and_may_be_missing():
         ("face/sub-1 house/sub-1 house/sub-2 face/sub-2", "1:face 1:house 2:house 2:face"),
         ("sub-1_face_beta sub-1_face_t sub-1_house_beta sub-1_house_z", "1:face 1:house"),
         ("sub-1_desc-a sub-1_desc-b", "1:a 1:b"),
+        ("anna/1 anna/2 bob/2 bob/1", "01:1 01:2 02:2 02:1"),
         ("sub-1/standard sub-1/deviant", "1:standard 1:deviant"),
         ("sub-1_run-1_contrast-a sub-1_run-2_contrast-a sub-1_contrast-a", "1:a 1:a"),
     ],

@@ -116,6 +116,12 @@ def _by_form(paths: list[list[str]], form: re.Pattern, nth: int) -> list[Label |
     labels: list[Label | None] = [Label(text, at) for text, (at, _) in zip(texts, matches, strict=True)]
     if form is _CLEAR:
         return labels
+    roots = {
+        (text, words(without_repeats("/".join(parts[:at]))))
+        for text, parts, (at, _) in zip(texts, paths, matches, strict=True)
+    }
+    if form is not _LIKELY and len(roots) > len(set(texts)):
+        return None  # the same numbers in each person's folder count something else
     rests: dict[str, set] = {}
     for text, parts, (_, match) in zip(texts, paths, matches, strict=True):
         rests.setdefault(text, set()).add(
@@ -127,14 +133,26 @@ def _by_form(paths: list[list[str]], form: re.Pattern, nth: int) -> list[Label |
 
 
 def _are_numbered_volumes(entries: list[Entry], labels: list[Label | None], labels_apart: bool) -> bool:
-    """Whether s001, s002 and so on count the volumes or stimuli in one folder."""
+    """Whether s001, s002 and so on count the volumes or stimuli in one folder, or in one nested list."""
+    lists = {
+        (entry.series, label.text)
+        for entry, label in zip(entries, labels, strict=True)
+        if entry.series and label
+    }
+    if len(lists) > len(dict(lists)) and not any(map(_is_clear, entries)):
+        return True
     return (
         len({label and label.text for label in labels}) == len(entries)
         and len({Path(entry.name).parent for entry in entries}) == 1
-        and not any(re.search(_PERSON, Path(entry.name).name, re.IGNORECASE) for entry in entries)
+        and not any(map(_is_clear, entries))
         and all(e.n_volumes == 1 and not (labels_apart and e.files[0].header.labels) for e in entries)
         and len(entries) > 1
     )
+
+
+def _is_clear(entry: Entry) -> bool:
+    """Whether a file's name has a word for a person."""
+    return bool(re.search(_PERSON, Path(entry.name).name, re.IGNORECASE))
 
 
 def _owners(entries: list[Entry]) -> dict[Entry, str]:
@@ -172,7 +190,9 @@ def _check_sites(inventory: Inventory, known: dict[Entry, Label], counted: bool)
         places = {entry: "-".join(root[depth:]) for entry, root in roots.items()}
         said = {word for place in places.values() for word in words(without_repeats(place))}
         a_site = any(re.fullmatch("site|cent(er|re)|study|cohort|group|ds|dataset", word) for word in said)
-        flat = all(known[entry].position == len(parts_of(entry.name)) - 1 for entry in own)
+        flat = all(
+            known[entry].position == len(parts_of(entry.name)) - 1 and _is_clear(entry) for entry in own
+        )
         one_map_each = flat and all(e.n_volumes == 1 for e in own) and len(set(places.values())) == len(own)
         repeats = len({words(without_repeats(place)) for place in places.values()}) == 1
         runs = grouped(own, lambda entry: tuple(sorted(entry.labels.items()))).values()
