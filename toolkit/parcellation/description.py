@@ -62,7 +62,11 @@ def _coupling(fit: Fit) -> str:
     if not (arrangement.learn_base or arrangement.learn_emission):
         text += ", keeping the first fit's label probabilities and emission"
     persistent = fit.method != "closed-form" or fit.options.get("negative") == "persistent"
-    return f"{text}. The coupling was learned by {'persistent ' * persistent}contrastive divergence."
+    text += f". The coupling was learned by {'persistent ' * persistent}contrastive divergence."
+    caveat = (
+        " Since the atlas was learned too, it is a strength of smoothing, and estimates no true coupling."
+    )
+    return text + caveat * fit.model.base.learns_places
 
 
 def _choice(fit: Fit) -> Iterator[str]:
