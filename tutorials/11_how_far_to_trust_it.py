@@ -22,7 +22,7 @@ QUICK = "VOXELZOO_QUICK" in os.environ
 warnings.simplefilter("ignore", vz.ConvergenceWarning)  # the plain fits rightly warn; we print why below
 
 size = {"subjects": 3, "locations": (10, 10)} if QUICK else {"subjects": 8, "locations": (30, 30)}
-maps, truth = vz.simulate(Parcellation(4), noise=2, fwhm=2, noise_patterns=3, **size)
+maps, truth = vz.simulate(Parcellation(4), noise=3.5, fwhm=2, noise_patterns=3, **size)
 fits = {"plain": vz.fit(Parcellation(4), maps), "recommended": vz.fit(Parcellation.recommended(4), maps)}
 
 # %% [markdown]

@@ -6,7 +6,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from bidsschematools.validator import validate_bids
+from bidsschematools import schema
+from bidsschematools.rules import regexify_filename_rules
+from bidsschematools.validator import validate_all
 from nilearn.maskers import NiftiLabelsMasker
 
 import voxelzoo as vz
@@ -83,9 +85,12 @@ def test_an_image_that_cannot_be_made_says_why(fit, arguments, message):
 
 
 def assert_valid(folder):
-    ignored = (folder / ".bidsignore").read_text().split()
-    found = validate_bids(str(folder), suppress_errors=True)
-    assert [path for path in found["path_tracking"] if path.removeprefix(str(folder)) not in ignored] == []
+    """Every file is ignored, or has a name that the schema's rules for derivatives allow."""
+    ignored, bids = (folder / ".bidsignore").read_text().split(), schema.load_schema()
+    groups = bids.rules.files.common, bids.rules.files.deriv
+    allowed = [rule for group in groups for rule in regexify_filename_rules(group, bids, level=2)]
+    paths = [path.as_posix() for path in folder.rglob("[!.]*") if path.is_file() and path.name not in ignored]
+    assert validate_all(paths, allowed)["path_tracking"] == []
     assert json.loads((folder / "dataset_description.json").read_text())["DatasetType"] == "derivative"
     return ignored
 
@@ -97,7 +102,7 @@ def test_volumes_make_a_valid_derivative(files, tmp_path):
         == main([*command, "--out", str(tmp_path), "--overwrite"])
         == 0
     )
-    assert not [name for name in assert_valid(tmp_path) if name.startswith(("/sub-", "/tpl-"))]
+    assert not [name for name in assert_valid(tmp_path) if name.startswith(("sub-", "tpl-"))]
     stem = f"{tmp_path}/sub-02/anat/sub-02_space-{SPACE}_desc-parcels"
     np.testing.assert_array_equal(nib.load(f"{stem}_dseg.nii.gz").get_fdata() > 0, INSIDE)
     assert pd.read_csv(f"{stem}_dseg.tsv", sep="\t")["index"].tolist() == [1, 2]
@@ -112,9 +117,9 @@ def test_surfaces_make_a_valid_derivative(tmp_path):
         nib.save(image, tmp_path / f"sub-01_hemi-{side}_space-fsLR_betas.func.gii")
     fit = vz.fit(Parcellation(2), vz.read_maps(sorted(tmp_path.iterdir())))
     fit.write(out := tmp_path / "out", report=False, bids=True)
-    name = "/sub-01/anat/sub-01_hemi-R_space-fsLR_desc-parcels_dseg.label.gii"
+    name = "sub-01_hemi-R_space-fsLR_desc-parcels_dseg.label.gii"
     assert name not in assert_valid(out)
-    assert (out / name[1:]).exists()
+    assert (out / "sub-01/anat" / name).exists()
 
 
 def test_labels_that_bids_would_merge_are_refused(tmp_path):

@@ -49,8 +49,8 @@ def make_derivative(fit: Fit, folder: Path) -> None:
                 valid |= _place(fit, path, owner, space, noun, ending)
     _write_json(folder / "dataset_description.json", _description(fit, noun))
     others = sorted(path for path in folder.rglob("*") if path.is_file() and path not in valid)
-    ignored = [SUMMARY, REPORT, *(path.relative_to(folder).as_posix() for path in others)]
-    (folder / ".bidsignore").write_text("".join(f"/{name}\n" for name in ignored), encoding="utf-8")
+    ignored = [SUMMARY, REPORT, *(path.name for path in others)]
+    (folder / ".bidsignore").write_text("".join(f"{name}\n" for name in ignored), encoding="utf-8")
 
 
 def _place(fit: Fit, path: Path, owner: str, space: str, noun: str, ending: re.Match) -> set[Path]:
