@@ -1,5 +1,7 @@
 """A stationary first-order autoregressive process."""
 
+from typing import ClassVar
+
 import torch
 from pyro.distributions import Normal, TorchDistribution, constraints
 from torch import Tensor
@@ -11,7 +13,7 @@ class Autoregressive(TorchDistribution):
     Every value has the SD `sd`. `link` is (time,), and is 0 at the first time and after any break.
     """
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
 

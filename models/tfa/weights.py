@@ -64,6 +64,7 @@ class AutoregressiveWeights(Weights):
     autocorrelation = Parameter("subject", constraint=constraints.interval(-1.0, 1.0), start=0.5)
 
     def links(self, subject: SubjectImages, j: int) -> Tensor:
+        assert subject.follows is not None
         return self.autocorrelation[j] * subject.follows
 
     def updated(self, deviation: Tensor, variance: Tensor, scale: float, subject: SubjectImages) -> Self:

@@ -116,7 +116,8 @@ def survey(kind: str, raw: Raw) -> Survey:
         for group, mean in zip(groups, means, strict=True):
             group -= mean
             variance[block] += np.einsum("ij,ij->j", group, group) / len(raw.values)
-    kept, variance, offset = (own[varies * variance > 0] for own in (finite, variance, offset))
+    usable = varies * variance > 0
+    kept, variance, offset = finite[usable], variance[usable], offset[usable]
     if not len(kept):
         raise InputError(f"Subject {raw.label}: no location is finite and varies from image to image.")
     if kind == "none":

@@ -28,9 +28,11 @@ def source_figure(fit: Fit, views: Views, colours: list[str]) -> Figure:
     figure, panels = _slabs(views, centre) if in_slabs else _sides(views, len(centre))
     for axes, plane, shown in panels:
         for k in shown:
-            style = {"facecolor": (colours[k], 0.25), "edgecolor": colours[k]}
-            axes.add_patch(Ellipse(centre[k, plane], *2 * spread[k, plane], **style))
-            axes.scatter(*subjects[:, k, plane].T, color=colours[k], s=7, linewidths=0)
+            place, size, own = tuple(centre[k, plane]), 2 * spread[k, plane], subjects[:, k, plane]
+            axes.add_patch(
+                Ellipse(place, size[0], size[1], facecolor=(colours[k], 0.25), edgecolor=colours[k])
+            )
+            axes.scatter(own[:, 0], own[:, 1], color=colours[k], s=7, linewidths=0)
         (x, y), (x_error, y_error) = centre[shown][:, plane].T, half[shown][:, plane].T
         axes.errorbar(x, y, y_error, x_error, fmt="k.", markersize=2, linewidth=0.8)
         number(axes, centre[shown][:, plane], shown + 1)
