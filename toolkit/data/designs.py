@@ -1,7 +1,7 @@
 """What each map measures, and one design that holds the maps of every subject."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,7 +94,9 @@ def _rows(design: Any, condition: Any, partition: Any, n_maps: int, owner: str) 
         raise InputError(f"{place}: the partition is missing.")
     if not named.any():
         raise InputError(f"No map of {owner} has a condition.")
-    measures = map(str, names) if design is None or table is not None else map(tuple, _matrix(design, n_maps))
+    measures: Iterable[Any] = (
+        map(str, names) if design is None or table is not None else map(tuple, _matrix(design, n_maps))
+    )
     seen: Counter = Counter()
     rows: list[Row | None] = []
     for key, has_name in zip(zip(map(str, parts), measures, strict=True), named, strict=True):

@@ -160,9 +160,9 @@ def _check_copies(inventory: Inventory) -> None:
         folders = grouped(own, lambda entry: (Path(entry.name).parent, *sorted(entry.labels.items())))
         listings = grouped(
             folders.values(),
-            lambda same: (frozenset(Path(e.name).name for e in same), *sorted(same[0].labels.items())),
+            lambda same: (frozenset(Path(e.name).name for e in same), frozenset(same[0].labels.items())),
         )
-        for (files, *_), same in listings.items():
+        for (files, _), same in listings.items():
             if len(files) > 1 and len(same) > 1 and not model_of(same[0][0].name):
                 inventory.warnings.append(
                     f"{Path(same[0][0].name).parent} and {Path(same[1][0].name).parent} hold files of the "
