@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from scipy.spatial import ConvexHull
 
 import voxelzoo as vz
 from voxelzoo.files.spaces import Space
@@ -81,14 +82,20 @@ def test_choosing_a_subject_or_a_parcel_changes_the_view(opened):
 
 
 def test_a_surface_turns(opened):
-    points = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1]], np.float32) * 50
-    faces = np.array([[x, y, z] for x in (0, 1) for y in (2, 3) for z in (4, 5)], np.int32)
+    points = np.random.default_rng(0).normal(size=(60, 3)).astype(np.float32)
+    points *= 50 / np.linalg.norm(points, axis=1, keepdims=True)
+    faces = ConvexHull(points).simplices
+    faces = np.where(np.linalg.det(points[faces])[:, None] > 0, faces, faces[:, ::-1])  # all face outwards
     arrays = [nib.gifti.GiftiDataArray(points, "pointset"), nib.gifti.GiftiDataArray(faces, "triangle")]
     page = opened(parcels(Space.of_mesh(nib.GiftiImage(darrays=arrays))))
     whole, one = (picture(page, "sub-01", number, "surface") for number in (0, 1))
     canvas = page.locator("#explorer-surface")
-    canvas.drag_to(canvas, source_position={"x": 200, "y": 200}, target_position={"x": 330, "y": 240})
-    assert len({whole, one, canvas.screenshot()}) == 3
+    box = canvas.bounding_box()
+    page.mouse.move(box["x"] + 200, box["y"] + 200)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 330, box["y"] + 240, steps=4)
+    page.mouse.up()
+    assert whole != one != canvas.screenshot()
 
 
 def test_a_source_comes_with_its_weights(opened):

@@ -185,6 +185,7 @@
   }
 
   data.views.forEach(({ title }, i) => element("subject").add(new Option(title, i)));
+  data.spaces[0].meshes.forEach(({ name }, i) => element("side").add(new Option(name, i)));
   element("component").add(new Option(`every ${data.noun}`, -1));
   data.components.forEach(({ name }, k) => element("component").add(new Option(name, k)));
   element("subject").onchange = element("side").onchange = () => redraw(false);

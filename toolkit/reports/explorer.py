@@ -102,6 +102,7 @@ def _profiles(profiles: Profiles | None) -> dict[str, Any] | None:
 def _geometry(space: Space) -> dict[str, Any]:
     meshes = [
         {
+            "name": vertices.structure or "surface",
             "points": _pack(mesh.points, np.float32),
             "faces": _pack(mesh.faces, np.uint32),
             "rows": _steps(vertices.rows),
