@@ -6,7 +6,7 @@ from voxelzoo.files.output import FIT, REPORT, OutputFolder, reserved
 from voxelzoo.files.stages import stage, timed
 from voxelzoo.files.tables import PathLike, write_table
 from voxelzoo.reports.derivative import make_derivative
-from voxelzoo.resampling.report import write as write_intervals
+from voxelzoo.reports.intervals import write as write_intervals
 from voxelzoo.results import Fit
 
 

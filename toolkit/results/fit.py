@@ -186,8 +186,8 @@ class Fit:
     def figures(self) -> dict[str, Figure]:
         """The report's Matplotlib figures, by title."""
         from voxelzoo.reports.figures import trace_figure
+        from voxelzoo.reports.intervals import figures as resampled
         from voxelzoo.reports.lettering import fonts_for
-        from voxelzoo.resampling.report import figures as resampled
 
         with turn(), fonts_for([*self.layout.subjects, *self.layout.conditions]):
             return dict([("Convergence", trace_figure(self)), *self.family.figures(self), *resampled(self)])
