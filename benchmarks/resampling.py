@@ -25,4 +25,7 @@ ROWS = [
     _row("parcels", smooth_noise.parcels, ["profile"], 10),
     _row("systems from maps", smooth_noise.systems_of_maps, ["profile"], 6),
     _row("systems from runs", smooth_noise.systems_of_runs, ["profile", "hrf"], 5),
+    _row(
+        "recommended systems", partial(smooth_noise.systems_of_runs, recommended=True), ["profile", "hrf"], 3
+    ),
 ]

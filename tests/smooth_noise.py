@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 
 import voxelzoo as vz
-from voxelzoo.models import TFA, FixedDesign, FunctionalSystems, Parcellation
+from voxelzoo.models import TFA, EstimatedHRF, FixedDesign, FunctionalSystems, Parcellation
 from voxelzoo.results.intervals import interval
 
 FWHM, AUTOCORRELATION = 2.5, 0.4
@@ -48,11 +48,11 @@ def systems_of_maps(seed, subjects=8):
     return model, noisy_maps(clean, np.random.default_rng(seed), (20, 20), 0.5), truth
 
 
-def systems_of_runs(seed, subjects=4):
-    rng = np.random.default_rng(seed)
-    runs, truth = vz.simulate(
-        FunctionalSystems(), subjects=subjects, locations=256, systems=3, noise=1e-2, seed=seed
-    )
+def systems_of_runs(seed, subjects=4, recommended=False):
+    """The plain prior's HRFs are jagged. The recommended model reports smooth ones, so it is given such."""
+    rng, sizes = np.random.default_rng(seed), {"subjects": subjects, "locations": 256, "systems": 3}
+    given = {f"hrf_{j}": EstimatedHRF().canonical(rng.normal()) for j in range(subjects * recommended)}
+    runs, truth = vz.simulate(FunctionalSystems(), given=given, **sizes, noise=1e-2, seed=seed)
     runs.runs = [
         [
             dataclasses.replace(run, read=(run.values + 0.5 * noise(rng, run.n_volumes, (16, 16))).copy)
@@ -60,7 +60,7 @@ def systems_of_runs(seed, subjects=4):
         ]
         for own in runs.runs
     ]
-    return FunctionalSystems(), runs, truth
+    return FunctionalSystems.recommended() if recommended else FunctionalSystems(), runs, truth
 
 
 def planted_values(fit, truth, name):
