@@ -1,5 +1,0 @@
-"""Resampled intervals in the output folder and the report."""
-
-from voxelzoo.reports.intervals import figures, write
-
-__all__ = ["figures", "write"]
