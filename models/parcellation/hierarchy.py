@@ -19,7 +19,7 @@ _LEAST_SCATTER = 1e-4
 """δ. Each profile adds −δ times its concentration to the log prior, which keeps that finite."""
 
 _FIRST_COSINE = 0.9
-_ROUNDS = 3
+_ROUNDS = 2
 _FEWEST = 3.0
 
 
@@ -124,10 +124,28 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
         return emission._with_kappa(total) if "subject" in self.axes else emission
 
     def _with_sessions(self, total: Tensor) -> Self:
-        """ν ∝ κ Σ q ŷ + σ E[ψ]"""
-        prior = self.session_concentration.unsqueeze(-1) * self._expected_subject().unsqueeze(1)
-        pull = self._kappa()[:, None, :, None] * total[..., :-1] + prior
-        return self.replace(session_profile=normalize(pull, dim=-1))
+        """ν ∝ r + σ E[ψ], with r = κ Σ q ŷ.
+
+        Under a large σ, ν and ψ hold each other in place and that step crawls. So it is also tried from
+        ψ ∝ εμ + σ Σ r / ‖r + σ E[ψ]‖, which has the same fixed point, and the better of the two is kept.
+        """
+        data, sigma = self._kappa()[:, None, :, None] * total[..., :-1], self.session_concentration[:, None]
+        prior = sigma * self._expected_subject().unsqueeze(1)
+        length = (data + prior).norm(dim=-1, keepdim=True)
+        ahead = self.subject_concentration[:, None] * self.profile + sigma * (data / length).sum(1, True)
+        plain, leap = (
+            self.replace(session_profile=normalize(data + own, dim=-1))
+            for own in (prior, normalize(ahead, dim=-1) * prior.norm(dim=-1, keepdim=True))
+        )
+        better = (leap._session_objective(data) > plain._session_objective(data))[:, None, :, None]
+        return self.replace(session_profile=leap.session_profile.where(better, plain.session_profile))
+
+    def _session_objective(self, data: Tensor) -> Tensor:
+        """The terms of the ELBO that depend on ν. (subject, parcel)"""
+        length = self._pull().norm(dim=-1)
+        return (
+            (data * self.session_profile).sum((1, 3)) + length - log_scaled_normaliser(length, data.shape[-1])
+        )
 
     def _with_group(self) -> Self:
         """μ ∝ Σ E[ψ]; A(ε) is the mean of μᵀE[ψ], and A(σ) that of νᵀE[ψ], each less δ."""

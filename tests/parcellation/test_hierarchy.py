@@ -85,3 +85,12 @@ def test_it_works_with_every_arrangement(arrangement):
     model = Parcellation(3, arrangement, HierarchicalVonMisesFisher("both"))
     maps, truth = vz.simulate(model, subjects=3, locations=144)
     assert label_agreement(vz.fit(model, maps, restarts=2), truth) > 0.9
+
+
+def test_a_new_subject_reaches_its_own_profiles_where_partitions_do_not_differ():
+    maps, truth = planted(20.0, 1e6, 15.0, subjects=8)
+    fit = vz.fit(Parcellation(3, emission=HierarchicalVonMisesFisher()), maps.select(maps.subjects[1:]))
+    new = align(fit.transform(maps.select(maps.subjects[:1])), truth)
+    assert float(fit.posterior["session_concentration"].min()) > 1e4
+    cosine = (new["subject_profile"][0].to_numpy() * truth["subject_profile"][0].to_numpy()).sum(-1)
+    assert cosine.min() > 0.98

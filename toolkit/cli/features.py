@@ -53,7 +53,7 @@ def add_options(command: ArgumentParser) -> None:
     )
     add("--low-pass", type=float, metavar="HZ", help="remove frequencies above this (none)")
     add("--min-volumes", type=int, metavar="N", help="leave out a run that keeps fewer (40)")
-    switch = {"action": "store_const", "const": False}
+    switch: dict[str, Any] = {"action": "store_const", "const": False}
     add("--keep-global-signal", dest="global_signal", **switch, help="do not regress out the mean signal")
     add(
         "--keep-negative", dest="negative", action="store_const", const=True, help="keep correlations below 0"

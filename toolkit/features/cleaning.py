@@ -107,7 +107,7 @@ def title(subject: str, number: int, run: Run) -> str:
 def kept_volumes(run: Run, max_displacement: float) -> np.ndarray:
     """Which volumes have neither moved too far, nor been marked by fMRIPrep as not yet steady."""
     unsteady = [i for i, name in enumerate(run.confound_names) if name.startswith("non_steady_state")]
-    kept = ~run.confounds[:, unsteady].any(1)
+    kept = np.count_nonzero(run.confounds[:, unsteady], axis=1) == 0
     if max_displacement and run.displacement is not None:
         kept &= ~(run.displacement > max_displacement)
     return kept
