@@ -69,7 +69,9 @@ def choose(model: Parcellation, study: MapStudy, seen: Tensor, notes: list[str])
         leaders = [best]
         for n_parcels in model.candidates[-2::-1]:
             leaders.insert(0, pilots.search(leaders[0]._replace(n_parcels=n_parcels)))
-        scores = [pilots.final_score(own) if model.candidates else pilots.scores[own] for own in leaders]
+        scores = (
+            [pilots.final_score(own, best) for own in leaders] if model.candidates else [pilots.scores[best]]
+        )
     place = _fewest_adequate([own.n_parcels for own in leaders], scores)
     record |= {
         "weighted": bool(best.log2_weights),

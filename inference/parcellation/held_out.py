@@ -100,7 +100,7 @@ def best_information(memberships: Sequence[Tensor], evidence: Sequence[Tensor]) 
     """`information` at the weight of the held-out likelihood that makes it highest, and that weight."""
     typical = float(torch.cat([own.mean(0) for own in evidence]).mean().neg()) or 1.0
     scores: dict[float, Tensor] = {}
-    best = round(math.log2(4 / typical))
+    best: float = round(math.log2(4 / typical))
     for step in (1, 0.5, 0.25):
         while untried := [own for own in (best, best - step, best + step) if own not in scores]:
             scores |= {own: information(memberships, evidence, 2.0**own) for own in untried}

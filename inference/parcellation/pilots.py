@@ -91,9 +91,14 @@ class Pilots:
         """A rough choice of weights, from two fits."""
         return max(start, self._leap(start) if start.log2_weights else start, key=self._merit)
 
-    def final_score(self, candidate: Candidate) -> Tensor:
-        """The score of a fit with several starts, since one poor start would count against its size."""
-        return best_information(*self._predictions(self._fitted(candidate, _THOROUGH)))[0]
+    def final_score(self, candidate: Candidate, largest: Candidate) -> Tensor:
+        """The score of a number of parcels, so that neither a poor start nor its settings count against it.
+
+        It is the best of fits with several starts, at its own settings and at those of the largest number.
+        """
+        tries = dict.fromkeys([candidate, largest._replace(n_parcels=candidate.n_parcels)])
+        scores = (best_information(*self._predictions(self._fitted(own, _THOROUGH)))[0] for own in tries)
+        return max(scores, key=lambda own: float(own.mean()))
 
     def row(self, candidate: Candidate, score: Tensor) -> dict[str, Any]:
         """A candidate and its score, as plain values."""
@@ -136,7 +141,9 @@ class Pilots:
 
     def _fitted(self, candidate: Candidate, settings: Settings) -> Parcellation:
         engine = ParcellationEngine(given(self.model, candidate), self.train, self.subjects)
-        return loop.run(engine, settings.replace(restarts=1) if engine.anchored else settings).model
+        fitted = loop.run(engine, settings.replace(restarts=1) if engine.anchored else settings).model
+        assert isinstance(fitted, Parcellation)
+        return fitted
 
     def _predictions(self, fitted: Parcellation) -> tuple[list[Tensor], list[Tensor]]:
         """The label probabilities of the subjects to predict, and the evidence of their held-out data."""

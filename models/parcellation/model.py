@@ -70,7 +70,7 @@ class Parcellation(Model):
         if len(set(sizes)) > 1:
             self.candidates = sorted(set(map(int, sizes)))
         require_instance("arrangement", self.arrangement, Arrangement)
-        for emission in self.emissions + [self.rival] * (self.rival is not None):
+        for emission in self.emissions + ([] if self.rival is None else [self.rival]):
             require_instance("emission", emission, Emission)
             if emission.likelihood_weight != AUTO:
                 require_positive(f'likelihood_weight, unless it is "{AUTO}",', emission.likelihood_weight)

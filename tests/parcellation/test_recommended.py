@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
+from distributed import Client
 from parcellation.cases import HeavyTailed
 from scipy import sparse, stats
 
@@ -169,6 +170,16 @@ def test_svi_and_a_saved_fit_have_the_same_choice(tmp_path):
     stochastic = vz.fit(model, maps, "svi", max_iter=2)
     assert repr(stochastic.model) == repr(exact.model) != repr(model)
     assert vz.fit(model, maps, start=exact).diagnostics["choice"] == exact.diagnostics["choice"]
+
+
+def test_workers_make_the_same_choice():
+    maps = planted(locations=100, subjects=3, noise=2)[0]
+    model = Parcellation.recommended(4, Pooled(1), Gaussian())
+    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        spread = vz.fit(model, maps, client=client, restarts=1)
+    alone = vz.fit(model, maps, restarts=1)
+    assert (repr(spread.model), spread.elbo) == (repr(alone.model), pytest.approx(alone.elbo, rel=1e-5))
+    assert spread.diagnostics["replication"] == pytest.approx(alone.diagnostics["replication"], abs=0.01)
 
 
 def test_what_cannot_be_chosen_says_so():

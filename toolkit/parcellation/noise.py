@@ -45,6 +45,6 @@ class Artefacts(NamedTuple):
             shared = patterns @ torch.randn(*sizes, self.noise_patterns, space.n_locations).numpy()
             shared = np.einsum("oc,socl->sol", matrix, shared[:, design.partition.numpy()])
             noise = (noise + noise.std() * shared) / np.sqrt(2)
-        if self.fwhm:
-            noise = correlated(np.concatenate(noise), space.coordinates, self.fwhm, 0).reshape(maps.shape)
+        if self.fwhm and (places := space.coordinates) is not None:
+            noise = correlated(np.concatenate(noise), places, self.fwhm, 0).reshape(maps.shape)
         return (signal.swapaxes(1, 2) + noise).astype(maps.dtype)
