@@ -12,6 +12,12 @@ from voxelzoo.models.systems.signal import EstimatedHRF
 _TYPICAL_LENGTH = 0.25
 """In log time. The canonical HRF and its delayed copies change on this scale: 2.5 s at the peak."""
 
+_SHORTEST_LENGTH = 0.15
+"""Blood flow does not change faster, so anything that does belongs to the rough part."""
+
+_LARGEST_SD = 0.25
+"""An HRF that is 2 s late departs from the canonical one by about this much. More would fit noise."""
+
 
 class SmoothHRF(EstimatedHRF):
     """An HRF for each subject that departs smoothly from the canonical one, by a Gaussian process.
@@ -27,9 +33,9 @@ class SmoothHRF(EstimatedHRF):
 
     learns_hrf_prior: ClassVar[bool] = True
 
-    hrf_spread = Parameter(constraint=constraints.positive, start=0.1)
-    hrf_length = Parameter(constraint=constraints.positive, start=_TYPICAL_LENGTH)
-    hrf_roughness = Parameter(constraint=constraints.positive, start=0.03)
+    hrf_spread = Parameter(constraint=constraints.interval(0, _LARGEST_SD), start=0.1)
+    hrf_length = Parameter(constraint=constraints.greater_than(_SHORTEST_LENGTH), start=_TYPICAL_LENGTH)
+    hrf_roughness = Parameter(constraint=constraints.interval(0, _LARGEST_SD), start=0.03)
 
     def log_prior(self) -> Tensor:
         """Of the parameters' logarithms. Physiology limits the length scale far more than the sizes."""

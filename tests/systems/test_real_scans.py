@@ -7,7 +7,14 @@ from support import label_agreement
 
 import voxelzoo as vz
 from voxelzoo.cli import main
-from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
+from voxelzoo.inference.systems import engine, start
+from voxelzoo.models import (
+    EstimatedHRF,
+    FixedDesign,
+    FunctionalSystems,
+    ObservedActivations,
+    SubjectDifferences,
+)
 
 SIZES = {"subjects": 4, "locations": 240, "conditions": 16}
 
@@ -87,6 +94,17 @@ def test_the_weight_is_one_over_the_planted_design_effect():
     fit = vz.fit(model, maps_of(same + 0.15 * generator.normal(size=same.shape), labels), max_iter=0)
     # 40 locations share each quirk, a sixth of which the offsets take up. Their noise has the variance 0.08.
     assert 1 / fit.model.weight == pytest.approx(1 + 40 * 0.15**2 * 5 / 6 / 0.08, rel=0.3)
+
+
+def test_a_sample_settles_the_systems_where_locations_count_for_little(monkeypatch):
+    monkeypatch.setattr(start, "SAMPLE", 100)
+    monkeypatch.setattr(engine, "FEWEST", 50)
+    _, profiles, labels = planted("graded")
+    model = FunctionalSystems(responses="graded", differences=SubjectDifferences(weight=0.08))
+    fit = vz.fit(model, maps_of(np.tile(profiles, (len(labels), 1, 1)), labels))
+    assert len(fit.attempts) == 1  # the restarts were the sample's
+    assert fit.model.weight == fit.guide.weight == 0.08
+    assert agreement(fit, labels) == 1
 
 
 def test_a_system_of_one_subject_is_marked_or_dissolved(tmp_path):

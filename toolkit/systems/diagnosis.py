@@ -50,11 +50,12 @@ def support_notes(fit: Fit) -> list[str]:
     ]
 
 
-def saturation(fit: Fit) -> float:
-    """The share of the profiles' entries that are close to 1, with each system counted by its size."""
+def saturation(fit: Fit) -> tuple[float, float]:
+    """The share of the profiles' entries that are close to 1, and their mean. Systems count by their size."""
     posterior = occupied(fit)
-    high = (posterior["profile"] > _SATURATED).mean("condition")
-    return float(high.weighted(posterior["count"].sum("subject")).mean())
+    profile, size = posterior["profile"].to_numpy(), posterior["count"].sum("subject").to_numpy()
+    share, mean = np.average([(profile > _SATURATED).mean(1), profile.mean(1)], 1, size)
+    return float(share), float(mean)
 
 
 def diagnose(fit: Fit, data: Any) -> dict[str, Any]:
@@ -84,7 +85,8 @@ def cautions(fit: Fit) -> Iterator[str]:
             f"All {model.max_systems} systems are in use, so the data may support more. "
             "Raise max_systems (--max-systems) to find out."
         )
-    if model.signal.regresses and not model.responses.signed and (share := saturation(fit)) > 0.501:
+    share, mean = saturation(fit)  # sharp profiles of on and off have a high share too, but a lower mean
+    if model.signal.regresses and not model.responses.signed and share > 0.45 and mean > 0.7:
         yield (
             f"The profiles are saturated: {share:.0%} of their entries are above {_SATURATED}. Binary "
             "responses cannot tell apart systems that respond to the same conditions by different amounts, "
