@@ -48,7 +48,10 @@ class Group(NamedTuple):
 
     def first(self, n_systems: int) -> "Group":
         """Those of the systems in use."""
-        return Group(self.alpha, *(values[:n_systems] for values in self[1:4]), self.setting)
+        used = slice(n_systems)
+        return Group(
+            self.alpha, self.weight[used], self.log_active[used], self.log_inactive[used], self.setting
+        )
 
     def logit(self, like: Tensor) -> Tensor:
         """⟨log φ − log(1 − φ)⟩. (system, condition)"""

@@ -17,12 +17,12 @@ class Sums(NamedTuple):
     """One subject's sums over the locations of each system, of a score that has a value for each condition.
 
     Attributes:
-        count: (system, 1)
+        members: (system, 1)
         first: Of the score. (system, condition)
         second: Of its square. (system, condition)
     """
 
-    count: Tensor
+    members: Tensor
     first: Tensor
     second: Tensor
 

@@ -21,8 +21,8 @@ from voxelzoo.models.systems.priors import DirichletProcess, StickBreaking
 
 def expectations(model: FunctionalSystems, guide: SystemsGuide) -> Group:
     """What the subjects need to know of the group."""
-    logs = map(guide.by_condition, hdp.expected_logs(guide.profile()))
-    return Group(*concentrations(model, guide), *logs, setting_of(model))
+    log_active, log_inactive = map(guide.by_condition, hdp.expected_logs(guide.profile()))
+    return Group(*concentrations(model, guide), log_active, log_inactive, setting_of(model))
 
 
 def concentrations(model: FunctionalSystems, guide: SystemsGuide) -> tuple[float, Tensor]:
@@ -33,7 +33,10 @@ def concentrations(model: FunctionalSystems, guide: SystemsGuide) -> tuple[float
 
 def setting_of(model: FunctionalSystems) -> Setting:
     """What the model has learned that changes a subject's regression."""
-    layer, offsets = cast(EstimatedHRF, model.signal), model.differences and model.differences.offsets()
+    layer, offsets = (
+        cast(EstimatedHRF, model.signal),
+        None if model.differences is None else model.differences.offsets(),
+    )
     return Setting(model.weight, offsets, layer.prior(layer.lags()) if layer.learns_hrf_prior else None)
 
 

@@ -176,5 +176,5 @@ def _statistics(
         assert local.signal is not None and regression is not None and response is not None
         elbo = scale * elbo + signal.signal_elbo(subject, local.signal, response)
         extra = signal_terms(group.setting, subject, local.signal, regression, own.mean)
-    sums = (scale * own for own in (hdp.tables(counts, group.weight), members, active))
+    sums = scale * hdp.tables(counts, group.weight), scale * members, scale * active
     return SystemStatistics(elbo.item(), round(scale * size), *sums, by_subject=[members], **extra)

@@ -16,7 +16,8 @@ from voxelzoo.inference.systems.assignment import Group
 from voxelzoo.inference.systems.categories import CategoryMoves
 from voxelzoo.inference.systems.differences import update_offsets
 from voxelzoo.inference.systems.local import Reduced, Regrouping, SystemsLocal
-from voxelzoo.inference.systems.moves import Proposal
+from voxelzoo.inference.systems.moves import Proposal, SystemMoments
+from voxelzoo.inference.systems.moves import moments as binary_moments
 from voxelzoo.inference.systems.reduced import reduce_series
 from voxelzoo.inference.systems.search import ROUNDING, MoveSchedule, MoveTrial, SystemsState
 from voxelzoo.models import FunctionalSystems
@@ -43,7 +44,7 @@ class SystemsPasses(ClosedForm[FunctionalSystems, SystemsGuide]):
 
     share = staticmethod(group.expectations)
     local_step = staticmethod(local.local_step)
-    moments = staticmethod(moves.moments)
+    moments = staticmethod(binary_moments)
 
     @staticmethod
     def measure(
@@ -97,7 +98,7 @@ class SystemsPasses(ClosedForm[FunctionalSystems, SystemsGuide]):
             and not (self.moves and state.unsupported())
         )
 
-    def _moments(self, state: SystemsState) -> moves.SystemMoments:
+    def _moments(self, state: SystemsState) -> SystemMoments:
         return self.subjects.sweep(partial(self.moments, self.share(state.model, state.guide)), state.locals)[
             1
         ]
