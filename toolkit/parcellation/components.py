@@ -12,5 +12,5 @@ def components(fit: Fit) -> Components:
     """The atlas, each subject's memberships, and the profiles."""
     table = parcel_table(fit.model)
     group = partial(ComponentMaps, fit.layout.spaces[0], fit.posterior["atlas"].to_numpy())
-    maps = {"group": group, **subjects_maps(fit, len(table))}
-    return Components("parcel", "probability", table, maps, profiles_of(fit, len(table)))
+    maps = subjects_maps(fit, len(table))
+    return Components("parcel", "probability", table, {"group": group, **maps}, profiles_of(fit, len(table)))

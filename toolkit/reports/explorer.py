@@ -32,14 +32,17 @@ def viewer_script() -> str | None:
     spec = find_spec("nilearn")
     folders = (Path(folder) for folder in (spec.submodule_search_locations or () if spec else ()))
     found = next((path for folder in folders for path in folder.glob("*/js/niivue*umd.js")), None)
-    return found and found.read_text("utf-8").replace("</script", r"<\/script").replace("<!--", r"<\!--")
+    if found is None:
+        return None
+    return found.read_text("utf-8").replace("</script", r"<\/script").replace("<!--", r"<\!--")
 
 
 def packed(components: Components) -> dict[str, Any]:
     """Plain values for the page. Subjects get every component's map if there is room, and else less."""
     spaces: list[Space] = []
     geometry: list[dict[str, Any]] = []
-    views, room = [], BUDGET
+    views: list[dict[str, Any]] = []
+    room = BUDGET
     for place, (title, read) in enumerate(counted("reporting", list(components.maps.items()))):
         own = read()
         known = next(
