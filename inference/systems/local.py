@@ -1,6 +1,6 @@
 """The local step: the order of one subject's updates, and what it reports to the group."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -169,7 +169,7 @@ def _statistics(
         + hdp.entropy(own.membership)
         + (own.share() * terms.entropy).sum(dtype=torch.float64)
     )
-    scale, extra = group.setting.weight, {}
+    scale, extra = group.setting.weight, dict[str, Any]()
     if isinstance(subject, Tensor):
         elbo = scale * (elbo + (own.mean * subject - subject.relu()).sum(dtype=torch.float64))
     else:

@@ -96,8 +96,8 @@ class FunctionalSystems(Model):
     @classmethod
     def recommended(cls, max_systems: int = 40, **settings: Any) -> Self:
         """The model for real scans, with `SubjectDifferences` and `SmoothHRF`, and any other `settings`."""
-        settings = {"differences": SubjectDifferences(), "smooth_hrf": True} | settings
-        return cls(max_systems, **settings)
+        usual: dict[str, Any] = {"differences": SubjectDifferences(), "smooth_hrf": True}
+        return cls(max_systems, **usual | settings)
 
     @property
     def weight(self) -> float:
