@@ -23,7 +23,7 @@ GROUPS = {
 def main(words: list[str]) -> None:
     """Print a Markdown table, a row at a time."""
     print(f"{os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
-    print("| Work | voxelzoo | Against | Theirs | Ratio | Target |\n|---|---|---|---|---|---|", flush=True)
+    print("| Work | voxelzoo | Against | Theirs | Ratio |\n|---|---|---|---|---|", flush=True)
     for group, rows in GROUPS.items():
         for row in rows:
             if not words or any(word == group or word in row.name for word in words):

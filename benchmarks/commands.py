@@ -96,23 +96,20 @@ def _first_use() -> Result:
 _SUBJECT = f"two gzipped runs of 300 volumes at {MILLIMETRES} mm"
 
 ROWS = [
-    Row(f"`systems` on {_SUBJECT}", partial(_on_scans, "systems"), target="4 passes, under 2 GB"),
+    Row(f"`systems` on {_SUBJECT}", partial(_on_scans, "systems")),
     Row(
         f"`tfa -k 60` on {_SUBJECT}",
         partial(_on_scans, "tfa", "-k", 60, events=False),
-        target="10 passes, under 2 GB",
     ),
     Row(
         f"`parcellate --features task` on {_SUBJECT}",
         partial(_on_scans, "parcellate", "--features", "task", "-k", 10),
-        target="4 passes",
     ),
     Row(
         "One run of 120 volumes in `systems`, and one ten times as long",
         partial(_on_scans, "systems", size=(1, 120)),
         "the longer",
         partial(_on_scans, "systems", size=(1, 1200)),
-        "11 at most",
     ),
     *(
         Row(
@@ -120,16 +117,15 @@ ROWS = [
             partial(_command, "parcellate", *MDTB, "-k", 10, *options),
             PEER,
             _peer,
-            target,
             PEER,
             "mdtb",
             rounds=3,
         )
-        for name, options, target in (
-            ("with its report", (), "1"),
-            ("with `--no-report`", ("--no-report",), "1.5"),
+        for name, options in (
+            ("with its report", ()),
+            ("with `--no-report`", ("--no-report",)),
         )
     ),
-    Row("First use after installing, with Potts on MDTB", _first_use, target="5 s more at most", data="mdtb"),
-    Row("`systems` on MDTB's 12 subjects", partial(_command, "systems", *MDTB), target="25 s", data="mdtb"),
+    Row("First use after installing, with Potts on MDTB", _first_use, data="mdtb"),
+    Row("`systems` on MDTB's 12 subjects", partial(_command, "systems", *MDTB), data="mdtb"),
 ]

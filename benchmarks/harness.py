@@ -24,7 +24,6 @@ class Row(NamedTuple):
     Attributes:
         ours: What voxelzoo does.
         theirs: What it is measured against, if anything.
-        target: The ratio of their seconds to ours that is wanted, or another aim, in words.
         peer: The module that `theirs` needs.
         data: The path in the data folder that both need.
         rounds: How often the two sides take turns. Each one's median counts.
@@ -34,7 +33,6 @@ class Row(NamedTuple):
     ours: Work
     against: str = ""
     theirs: Work | None = None
-    target: str = ""
     peer: str | None = None
     data: str | None = None
     rounds: int = 1
@@ -70,9 +68,9 @@ def peak_gb() -> float:
 
 
 def cells(row: Row) -> list[str]:
-    """Measure a row. Gives its work, our result, their name and result, the ratio and the target."""
+    """Measure a row. Gives its work, our result, their name and result, and the ratio."""
     if row.data and not (DATA / row.data).exists():
-        return [row.name, f"no data at {DATA / row.data}", row.against, "", "", row.target]
+        return [row.name, f"no data at {DATA / row.data}", row.against, "", ""]
     missing = bool(row.peer and not find_spec(row.peer))
     sides = [row.ours] if missing or row.theirs is None else [row.ours, row.theirs]
     turns = [[_apart(side) for side in sides] for _ in range(row.rounds)]
@@ -80,7 +78,7 @@ def cells(row: Row) -> list[str]:
     theirs, ratio = "missing: not installed" * missing, ""
     for other in others:
         theirs, ratio = str(other), f"{other.seconds / ours.seconds:.1f}"
-    return [row.name, str(ours), row.against, theirs, ratio, row.target]
+    return [row.name, str(ours), row.against, theirs, ratio]
 
 
 def _apart(work: Work) -> Result:

@@ -148,8 +148,8 @@ def _surface() -> tuple[float, str]:
     return _whole(Parcellation(50, Potts()), _random_maps(10, space.n_locations, 30, 50, space))
 
 
-def _beside(name: str, work: Any, ours: Any, theirs: Any, target: str) -> Row:
-    return Row(name, partial(work, ours), PEER, partial(work, theirs), target, PEER, "mdtb")
+def _beside(name: str, work: Any, ours: Any, theirs: Any) -> Row:
+    return Row(name, partial(work, ours), PEER, partial(work, theirs), PEER, "mdtb")
 
 
 ROWS = [
@@ -159,23 +159,21 @@ ROWS = [
             partial(_our_iteration, k),
             PEER,
             partial(_their_iteration, k),
-            target,
             PEER,
             "mdtb",
             rounds=3,
         )
-        for k, target in ((10, "3"), (32, "5"))
+        for k in (10, 32)
     ),
-    _beside("Whole parcellation of MDTB, against 20 starts", _whole_fit, _our_labels, _their_labels, "8"),
+    _beside("Whole parcellation of MDTB, against 20 starts", _whole_fit, _our_labels, _their_labels),
     _beside(
         "Whole parcellation of MDTB from one start, against 20",
         _whole_fit,
         partial(_our_labels, restarts=1),
         _their_labels,
-        "8",
     ),
-    _beside("Potts Gibbs sweep, 12 chains", _gibbs, False, True, "50"),
-    _beside("Convolutional RBM positive phase", _positive_phase, False, True, "80"),
+    _beside("Potts Gibbs sweep, 12 chains", _gibbs, False, True),
+    _beside("Convolutional RBM positive phase", _positive_phase, False, True),
     against_svi("parcellation of MDTB", _half_of_mdtb, (0.1, 0.2, 0.4), "mdtb"),
     *(
         Row(
@@ -183,7 +181,6 @@ ROWS = [
             partial(_scaled, 10, 10_000),
             "the larger",
             larger,
-            "12 at most",
             rounds=5,
         )
         for what, larger in {
@@ -191,8 +188,8 @@ ROWS = [
             "locations": partial(_scaled, 10, 100_000),
         }.items()
     ),
-    Row("Parcellation of 50 subjects, 91,000 locations, 50 conditions, K = 100", _large, target="under 6 GB"),
-    Row("Potts on the 32k mesh, 10 subjects, K = 50", _surface, target="under 2 GB", data="surface"),
+    Row("Parcellation of 50 subjects, 91,000 locations, 50 conditions, K = 100", _large),
+    Row("Potts on the 32k mesh, 10 subjects, K = 50", _surface, data="surface"),
     *parcellation_accuracy.ROWS,
     *parcellation_trust.ROWS,
 ]

@@ -112,13 +112,13 @@ def _individual() -> str:
     )
 
 
-def _row(name: str, study: Callable[[], str], target: str, data: str | None = None) -> Row:
-    return Row(name, partial(timed, study), target=target, data=data)
+def _row(name: str, study: Callable[[], str], data: str | None = None) -> Row:
+    return Row(name, partial(timed, study), data=data)
 
 
 ROWS = [
-    _row("Smooth planted parcels", _gains, "coupling gains 0.15; the others lose 0.1 at most"),
-    _row("Fusion of two planted data sets", _fusion, "fused beats both"),
-    _row("Potts on MDTB", _potts, "0.720 at most, and 0.003 below independent", "mdtb"),
-    _row("Individual maps on MDTB", _individual, "atlas and data beat either alone", "atlas"),
+    _row("Smooth planted parcels", _gains),
+    _row("Fusion of two planted data sets", _fusion),
+    _row("Potts on MDTB", _potts, "mdtb"),
+    _row("Individual maps on MDTB", _individual, "atlas"),
 ]

@@ -65,11 +65,11 @@ def _number(options: dict) -> str:
 
 
 ROWS = [
-    Row("Ten parcels on MDTB", partial(timed, partial(_mdtb, 10)), target="0.692, 0.55", data="mdtb"),
-    Row("32 parcels on MDTB", partial(timed, partial(_mdtb, 32)), target="0.680", data="mdtb"),
+    Row("Ten parcels on MDTB", partial(timed, partial(_mdtb, 10)), data="mdtb"),
+    Row("32 parcels on MDTB", partial(timed, partial(_mdtb, 32)), data="mdtb"),
     *(
-        Row(f"{what}; the noise is {name}", partial(timed, partial(study, options)), target=target)
-        for what, study, target in (("Calibration", _calibration, "0.05"), ("Choice of K", _number, "4 of 5"))
+        Row(f"{what}; the noise is {name}", partial(timed, partial(study, options)))
+        for what, study in (("Calibration", _calibration), ("Choice of K", _number))
         for name, options in NOISES.items()
     ),
 ]

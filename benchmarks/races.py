@@ -14,7 +14,7 @@ Problem = Callable[[], tuple[Any, Any]]
 def against_svi(name: str, problem: Problem, rates: Sequence[float], data: str | None = None) -> Row:
     """A row in which SVI gets the best of some learning rates, each run to its own convergence."""
     ours, theirs = partial(_time_to_best, problem, ()), partial(_time_to_best, problem, rates)
-    return Row(f"Within 0.1% of the best ELBO: {name}", ours, "tuned SVI", theirs, "30", data=data)
+    return Row(f"Within 0.1% of the best ELBO: {name}", ours, "tuned SVI", theirs, data=data)
 
 
 def _time_to_best(problem: Problem, rates: Sequence[float]) -> tuple[float, str]:

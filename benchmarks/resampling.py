@@ -14,7 +14,7 @@ def _coverage(plant: Callable, names: list[str], n_studies: int) -> str:
 
 def _row(title: str, plant: Callable, names: list[str], n_studies: int) -> Row:
     work = partial(timed, partial(_coverage, plant, names, n_studies))
-    return Row(f"Coverage, {title}", work, target="80% to 98%")
+    return Row(f"Coverage, {title}", work)
 
 
 ROWS = [

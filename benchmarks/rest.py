@@ -113,7 +113,7 @@ def command(n_subjects: int = 10) -> tuple[float, str]:
 ROWS = [
     Row("Seven networks from real rest", partial(_real, None), data="rest"),
     Row("Seven networks from real rest of 200 volumes", partial(_real, 200), data="rest"),
-    Row("17 networks from the cortex of 10 subjects at rest", command, target="10 min, 6 GB", data="surface"),
+    Row("17 networks from the cortex of 10 subjects at rest", command, data="surface"),
 ]
 
 if __name__ == "__main__":

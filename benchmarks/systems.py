@@ -190,7 +190,6 @@ ROWS = [
             partial(_planted, noise),
             "k-means told K",
             partial(_kmeans, noise),
-            aim,
         )
         for noise, aim in ((1, ""), (2, "ARI + 0.05"), (3, "ARI + 0.12"))
     ),
@@ -203,23 +202,21 @@ ROWS = [
         Row(f"Systems that all respond, {name}", partial(_all_respond, model))
         for name, model in GRADED.items()
     ),
-    Row("Systems recommended: recovery", partial(_recovery, RECOMMENDED), target="0.95, 0.98, 2"),
+    Row("Systems recommended: recovery", partial(_recovery, RECOMMENDED)),
     *(
         Row(
             f"Systems recommended in MDTB, {kind}",
             partial(_mdtb_groups, FunctionalSystems.recommended(responses=kind), *HALVES),
-            target="r 0.75",
             data="mdtb",
         )
         for kind in ("binary", "graded")
     ),
     Row("Systems recommended at the paper's size", partial(_paper_size, RECOMMENDED)),
-    Row("Systems: recovery of categories, HRFs, amplitudes", _recovery, target="0.95, 0.98, 2"),
+    Row("Systems: recovery of categories, HRFs, amplitudes", _recovery),
     Row("Systems in Haxby", _haxby, data="haxby"),
     Row(
         "Systems in MDTB, first and last six",
         partial(_mdtb_groups, PLAIN, *HALVES),
-        target="r 0.70",
         data="mdtb",
     ),
     Row("Systems in MDTB, alternate subjects", partial(_mdtb_groups, PLAIN, *ALTERNATE), data="mdtb"),
@@ -233,7 +230,6 @@ ROWS = [
         _paper_size,
         "GLM and BayesianGaussianMixture",
         partial(_gaussian_mixture, "full"),
-        "1, at a higher ARI, under 2 GB",
     ),
     Row(
         "Systems at the paper's size, diagonal peer",
@@ -242,11 +238,11 @@ ROWS = [
         partial(_gaussian_mixture, "diag"),
     ),
     *(
-        Row(f"Systems iteration, {what}", _iteration, "ten times as many", larger, target, rounds=5)
-        for what, larger, target in (
-            ("volumes", partial(_iteration, runs=20), "1"),
-            ("subjects", partial(_iteration, subjects=40), "12 at most"),
-            ("locations", partial(_iteration, locations=8000), "12 at most"),
+        Row(f"Systems iteration, {what}", _iteration, "ten times as many", larger, rounds=5)
+        for what, larger in (
+            ("volumes", partial(_iteration, runs=20)),
+            ("subjects", partial(_iteration, subjects=40)),
+            ("locations", partial(_iteration, locations=8000)),
         )
     ),
     against_svi("planted systems", _small, (0.05, 0.1, 0.2)),

@@ -57,11 +57,11 @@ def _iteration(subjects: int, locations: int) -> tuple[float, str]:
 def _growth(what: str, subjects: int, locations: int) -> Row:
     larger = partial(_iteration, subjects, locations)
     name = f"TFA iteration, 2 subjects of 4,000 locations, and more {what}"
-    return Row(name, partial(_iteration, 2, 4000), f"ten times the {what}", larger, "12 at most", rounds=5)
+    return Row(name, partial(_iteration, 2, 4000), f"ten times the {what}", larger, rounds=5)
 
 
 ROWS = [
-    Row("TFA fit on s0", _our_fit, "BrainIAK", _their_fit, "50", peer="brainiak", data="tfa"),
+    Row("TFA fit on s0", _our_fit, "BrainIAK", _their_fit, peer="brainiak", data="tfa"),
     against_svi("TFA of s0", _real, RATES, "tfa"),
     against_svi("TFA of one planted subject", partial(_planted, 1, 100, 2744), RATES),
     against_svi("TFA of three planted subjects", partial(_planted, 3, 60, 1000), RATES),

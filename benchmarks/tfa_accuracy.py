@@ -160,28 +160,28 @@ def _haxby(make: Maker) -> str:
     return f"converged: {fit.converged}, R² {vz.tfa.held_out_r2(fit, vz.read_images(runs[1::2])):.3f}"
 
 
-def _row(name: str, study: Callable[[], str], target: str = "", data: str | None = None) -> Row:
-    return Row(f"TFA accuracy: {name}", partial(timed, study), target=target, data=data)
+def _row(name: str, study: Callable[[], str], data: str | None = None) -> Row:
+    return Row(f"TFA accuracy: {name}", partial(timed, study), data=data)
 
 
-def _both(name: str, study: Callable[[Maker], str], target: str = "", data: str | None = None) -> list[Row]:
+def _both(name: str, study: Callable[[Maker], str], data: str | None = None) -> list[Row]:
     models = {"plain": TFA, "recommended": TFA.recommended}
-    return [_row(f"{name}, {kind}", partial(study, make), target, data) for kind, make in models.items()]
+    return [_row(f"{name}, {kind}", partial(study, make), data) for kind, make in models.items()]
 
 
 ROWS = [
-    *_both("60 sources in a whole brain, three seeds", _whole_brain, "95%"),
-    *_both("jitter of 3 mm, 100 images", partial(_group, 100, 0.5), "under 1.5 mm"),
-    *_both("jitter of 3 mm, 6 noisy images", partial(_group, 6, 2.0), "beats separate fits"),
+    *_both("60 sources in a whole brain, three seeds", _whole_brain),
+    *_both("jitter of 3 mm, 100 images", partial(_group, 100, 0.5)),
+    *_both("jitter of 3 mm, 6 noisy images", partial(_group, 6, 2.0)),
     *_both("drift at half the noise's SD", _drift),
     *_both("coverage of 90% intervals", _coverage),
     *_both("planted network", _network),
-    *_both("cross-validated number of sources", partial(_number_of_sources, 0), "within 2"),
+    *_both("cross-validated number of sources", partial(_number_of_sources, 0)),
     _row(
         "cross-validated number of sources in smooth noise", partial(_number_of_sources, 7.5, TFA.recommended)
     ),
-    _row("ELBO by three methods", _three_methods, "within 1%"),
+    _row("ELBO by three methods", _three_methods),
     _row("control variates", _control_variates),
-    *_both("held-out MDTB maps", _mdtb, "beats k-means", "mdtb"),
+    *_both("held-out MDTB maps", _mdtb, "mdtb"),
     *_both("held-out raw Haxby runs", _haxby, data="haxby"),
 ]

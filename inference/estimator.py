@@ -90,7 +90,7 @@ class _Pin(Messenger):
 
 
 class _CheckedELBO(TraceEnum_ELBO):
-    """For programs that `Structure` has checked, so that Pyro's guesses from the order of sites are moot."""
+    """For programs whose enumeration is known to be right, so Pyro's guesses from their order are moot."""
 
     def _get_trace(self, *arguments: Any) -> Any:
         with warnings.catch_warnings():
@@ -101,7 +101,7 @@ class _CheckedELBO(TraceEnum_ELBO):
 def enumerated(model: Callable, guide: Callable, particles: int = 1, loss: Any = None) -> Objective:
     """The objective with the guide's discrete sites enumerated. `loss` is a `TraceEnum_ELBO`, if given."""
     responsibilities: dict[str, Tensor] = {}
-    loss = loss or TraceEnum_ELBO(
+    loss = loss or _CheckedELBO(
         num_particles=particles,
         vectorize_particles=True,
         max_plate_nesting=1,

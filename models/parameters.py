@@ -29,6 +29,12 @@ class Running(NamedTuple):
 running: ContextVar[Running | None] = ContextVar("running", default=None)
 
 
+def in_program_dtype(value: Tensor) -> Tensor:
+    """A factor in the dtype of the running program, since Pyro's enumeration cannot mix dtypes."""
+    program = running.get()
+    return value if program is None else value.to(program.dtype)
+
+
 class Parameter:
     """Declares a learned tensor on a `Part`, as in `scale = Parameter(constraint=positive, start=1.0)`.
 

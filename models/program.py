@@ -74,5 +74,5 @@ class Model(Program):
                     site = name if seen[name] == 1 else f"{name}{seen[name]}"
                     program.draws[id(part), name] = pyro.sample(site, latent.prior(part).to_event())
                 if (log_prior := part.log_prior()) is not None:
-                    pyro.factor(f"{path}log_prior", log_prior.sum())
+                    pyro.factor(f"{path}log_prior", log_prior.sum().to(study.dtype))
         return self.forward(study)

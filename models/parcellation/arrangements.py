@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.models.parameters import Parameter
+from voxelzoo.models.parameters import Parameter, in_program_dtype
 from voxelzoo.models.parts import Part
 
 AUTO = "auto"
@@ -103,7 +103,7 @@ class Arrangement(Freezable):
 
     def sample_group(self, n_subjects: int) -> None:
         """The Pyro factors that all subjects share."""
-        pyro.factor("arrangement_penalty", self.log_penalty())
+        pyro.factor("arrangement_penalty", in_program_dtype(self.log_penalty()))
 
     def log_penalty(self) -> Tensor:
         """A penalty on the parameters, at most 0, which the ELBO counts once. It adds to `log_prior`."""

@@ -16,8 +16,8 @@ def trust(fit: Fit) -> list[str]:
 
 
 def _family(fit: Fit) -> Iterator[str]:
-    yield from fit.diagnostics.get("sentences", ())
-    if len(fit.layout.subjects) == 1:
+    yield from (sentences := fit.diagnostics.get("sentences", ()))
+    if len(fit.layout.subjects) == 1 and not any("one subject" in own for own in sentences):
         yield "There is one subject, so nothing shows whether the result holds for others."
 
 
