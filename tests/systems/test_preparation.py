@@ -266,3 +266,10 @@ def test_a_region_is_left_out_and_its_mean_is_a_confound(planted):
     assert before.confounds.shape[1] == 0
     with pytest.raises(vz.InputError, match="holds 0 of the 60"):
         vz.systems.without_region(runs, np.zeros(60, bool))
+
+
+def test_named_maps_go_by_their_order_under_a_fit_without_names():
+    values = np.random.default_rng(0).integers(2, size=(4, 40))
+    fit = vz.fit(FunctionalSystems(3), vz.Maps(values), restarts=1)
+    named, unnamed = (fit.transform(vz.Maps(values, condition=names)) for names in (list("dcba"), None))
+    np.testing.assert_array_equal(named["membership"], unnamed["membership"])

@@ -11,6 +11,10 @@ from voxelzoo.parcellation.replication import in_words
 from voxelzoo.results import Fit
 
 _FRAMEWORK = "Diedrichsen lab. Generative framework. Documentation of HierarchBayesParcel."
+_MS_HBM = (
+    "Kong R, Li J, Orban C, et al. (2019). Spatial topography of individual-specific cortical networks "
+    "predicts human cognition, personality, and emotion. Cerebral Cortex 29, 2533-2551."
+)
 
 
 def describe(fit: Fit) -> tuple[str, list[str]]:
@@ -35,7 +39,8 @@ def describe(fit: Fit) -> tuple[str, list[str]]:
         )
     sentences += _choice(fit)
     sentences.append("Missing data was left out for that subject and location.")
-    return " ".join(sentences), [_FRAMEWORK]
+    paragraph = " ".join(sentences)
+    return paragraph, [_FRAMEWORK, *[_MS_HBM] * ("Kong et al." in paragraph)]
 
 
 def twins(fit: Fit) -> Iterator[str]:

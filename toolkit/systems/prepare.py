@@ -1,5 +1,6 @@
 """From runs or maps to the tensors that functional systems takes."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 from operator import getitem
@@ -51,6 +52,10 @@ class SystemsLayout(Layout):
 def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = None) -> Prepared:
     """The study of some runs or maps. New data takes the conditions of the `earlier` fit."""
     conditions = data.conditions if earlier is None else earlier.layout.conditions
+    numbers = [str(number + 1) for number in range(len(data.conditions))]
+    if isinstance(data, Maps) and conditions == numbers and set(numbers).isdisjoint(data.conditions):
+        data = copy.copy(data)
+        data.conditions = numbers  # the fit's maps had no names, so only their order can match
     for name in sorted(set(data.conditions) - set(conditions)):
         raise InputError(f"The fit has no condition {name!r}. It has: {', '.join(conditions)}.")
     if model.cocluster and len(conditions) < 2:
