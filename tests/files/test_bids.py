@@ -87,9 +87,16 @@ def test_the_command_line_says_what_it_found(study, capsys, monkeypatch):
     monkeypatch.setattr(vz.Fit, "figures", lambda fit: {})
     command = "systems raw --task look --space T1w --f-test 1 --max-systems 3 --max-iter 2 --restarts 1"
     assert main(command.split()) == 0
+
+    def motion(subject):
+        tables = Path("raw/derivatives/fmriprep", subject).rglob("*task-look*confounds*.tsv")
+        moved = np.concatenate([pd.read_csv(own, sep="\t")["framewise_displacement"][1:] for own in tables])
+        return f"{round(moved.mean(), 2)} {round(100 * (moved > 0.5).mean(), 1)}"
+
     assert [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()][1:5] == [
-        "subject sessions runs volumes TR events confounds locations kept dropped",
-        "01 2 2 60 2 4 6 20 40",
-        "02 1 1 30 1.5 2 6 20 40",
+        "subject sessions runs volumes TR events confounds mean FD (mm) volumes over 0.5 mm (%) "
+        "locations kept dropped",
+        f"01 2 2 60 2 4 6 {motion('sub-01')} 20 40",
+        f"02 1 1 30 1.5 2 6 {motion('sub-02')} 20 40",
         "2 conditions: face, house",
     ]

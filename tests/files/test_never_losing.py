@@ -97,7 +97,8 @@ def test_a_full_disk_gives_a_message_and_spares_the_earlier_result(fit, plain_re
     fit.write("out")
     before = contents("out")
     command = (
-        f"ulimit -f 20; '{sys.executable}' -Bm voxelzoo parcellate a.nii -k 2 --out out --overwrite --quiet"
+        f"ulimit -f 20; '{sys.executable}' -Bm voxelzoo parcellate a.nii -k 2 --plain "
+        "--out out --overwrite --quiet"
     )
     result = subprocess.run(["bash", "-c", command], capture_output=True, text=True, timeout=300)
     assert result.returncode == 1

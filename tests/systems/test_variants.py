@@ -78,6 +78,7 @@ def test_a_prior_without_sticks_reports_its_own_weights():
     np.testing.assert_allclose(found["weight"], expected, rtol=1e-4)
 
 
+@pytest.mark.xdist_group(VARIANTS[2].name)
 def test_new_subjects_get_the_latent_activations():
     data, truth = VARIANTS[2].simulated
     new = VARIANTS[2].fitted.transform(data)

@@ -41,7 +41,7 @@ class Variant:
         return vz.simulate(self.planted or self.model, **self.sizes)
 
     def fit(self, **options):
-        return vz.fit(self.model, self.simulated[0], **(self.options | options))
+        return vz.fit(self.model, self.simulated[0], **({"restarts": 1} | self.options | options))
 
     @cached_property
     def fitted(self):
@@ -168,9 +168,15 @@ VARIANTS = [
     ),
 ]
 
-each_variant = pytest.mark.parametrize(
-    "variant", [pytest.param(v, id=v.name, marks=pytest.mark.xdist_group(v.name)) for v in VARIANTS]
-)
+
+def these(*names):
+    """Parametrise by variant, keeping a variant's tests in one process, where they share its fit."""
+    chosen = [variant for variant in VARIANTS if variant.name in names or not names]
+    marked = [pytest.param(own, id=own.name, marks=pytest.mark.xdist_group(own.name)) for own in chosen]
+    return pytest.mark.parametrize("variant", marked)
+
+
+each_variant = these()
 
 
 def plain_elbo(fit, study=None):
@@ -253,9 +259,8 @@ def test_an_autoguide_fills_a_familys_posterior():
     np.testing.assert_allclose(theirs["centre_sd"], ours["centre_sd"], rtol=0.4)
 
 
-@pytest.mark.parametrize("name", ["latent site", "shared latent", "parcellation factor"])
-def test_new_subjects_are_fitted_as_declared(name):
-    variant = next(variant for variant in VARIANTS if variant.name == name)
+@these("latent site", "shared latent", "parcellation factor")
+def test_new_subjects_are_fitted_as_declared(variant):
     fit, data = variant.fitted, variant.simulated[0]
     new = fit.transform(data.select(subjects=["02"]))
     np.testing.assert_allclose(new["profile"], fit.posterior["profile"])
@@ -282,8 +287,9 @@ def test_a_factor_is_not_ranked_against_a_density():
     assert comparison.ranked_by == "held_out"
 
 
-def test_a_new_models_draws_go_to_arviz():
-    fit = next(variant for variant in VARIANTS if variant.name == "new model").fitted
+@these("new model")
+def test_a_new_models_draws_go_to_arviz(variant):
+    fit = variant.fitted
     draws = fit.to_arviz(200, include=["log_likelihood", "posterior_predictive"])
     np.testing.assert_allclose(
         draws.posterior["mean"].mean(["chain", "draw"]), fit.posterior["mean"], atol=0.1
@@ -293,9 +299,9 @@ def test_a_new_models_draws_go_to_arviz():
     assert draws.posterior_predictive["maps"].shape == (1, 200, 3, 4, 30)
 
 
-@pytest.mark.parametrize("name", ["latent site", "shared latent", "likelihood", "new model"])
-def test_a_variant_writes_its_folder_and_draws(name, tmp_path):
-    fit = next(variant for variant in VARIANTS if variant.name == name).fitted
+@these("latent site", "shared latent", "likelihood", "new model")
+def test_a_variant_writes_its_folder_and_draws(variant, tmp_path):
+    fit = variant.fitted
     fit.write(tmp_path)
     assert fit.reason in html.unescape((tmp_path / "report.html").read_text("utf-8"))
     assert fit.to_arviz(3).posterior.sizes["draw"] == 3
