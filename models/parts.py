@@ -58,6 +58,8 @@ class Part(Record, ABC):
 
     def with_values(self, values: Mapping[str, Tensor]) -> Self:
         """A copy in which some parameters, named as in `slots`, have other values."""
+        if not any("." in path for path in values):
+            return self.replace(**values)
         other = self.clone()
         slots = dict(other.slots())
         for path, value in values.items():

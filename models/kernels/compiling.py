@@ -1,10 +1,11 @@
 """Numba's decorator, with a cache of machine code that can be full, read-only or damaged without harm."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from numba import njit, types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -12,6 +13,8 @@ from numba.extending import intrinsic
 
 INNER = {"no_cpython_wrapper": True}
 """Options for a function that only compiled code calls. It then compiles sooner."""
+
+_addresses: dict[Hashable, int] = {}
 
 
 def compiled(**options: Any) -> Callable[[Callable], Any]:
@@ -30,11 +33,20 @@ def compiled(**options: Any) -> Callable[[Callable], Any]:
 
 def address_of(function: Any, *arguments: Any) -> int:
     """Where the machine code is that a compiled function runs for such arguments."""
-    kinds = tuple(map(function.typeof_pyval, arguments))
-    if kinds not in function.overloads:
-        function.compile(kinds)
-    result = function.overloads[kinds]
-    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    if (key := (function, _likeness(arguments))) not in _addresses:
+        kinds = tuple(map(function.typeof_pyval, arguments))
+        if kinds not in function.overloads:
+            function.compile(kinds)
+        result = function.overloads[kinds]
+        _addresses[key] = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return _addresses[key]
+
+
+def _likeness(value: object) -> Hashable:
+    """All that Numba's type of a value depends on. It is far quicker to find than that type."""
+    if isinstance(value, tuple):
+        return tuple(map(_likeness, value))
+    return (value.dtype, value.ndim, value.flags.num) if isinstance(value, np.ndarray) else type(value)
 
 
 @intrinsic

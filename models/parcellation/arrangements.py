@@ -8,6 +8,7 @@ both (parcel, location): with locations on the last axis, a softmax over parcels
 
 import math
 from dataclasses import field
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import pyro
@@ -146,9 +147,7 @@ class Independent(Arrangement):
 
     @property
     def closed_form(self) -> bool:
-        # `pool` ties entries of π together, but only `update` can know of other parameters or priors.
-        tied = self.overrides(since=["update"], besides=["atlas", "pool"])
-        return not (tied or self.overrides(since=["update", "pool"]))
+        return _has_closed_form(type(self))
 
     def start(self, n_locations: int, n_parcels: int) -> Self:
         return self.replace(
@@ -310,6 +309,14 @@ class Atlas(Independent):
 
     def log_penalty(self) -> Tensor:
         return self.probability.new_zeros(()) if self.frozen else super().log_penalty()
+
+
+@cache
+def _has_closed_form(kind: type[Independent]) -> bool:
+    """`pool` ties entries of π together, but only `update` can know of other parameters or priors."""
+    blank = object.__new__(kind)
+    tied = blank.overrides(since=["update"], besides=["atlas", "pool"])
+    return not (tied or blank.overrides(since=["update", "pool"]))
 
 
 def softmax_evidence(log2_prior: Tensor, log_likelihood: Tensor) -> tuple[Tensor, float]:
