@@ -46,7 +46,9 @@ def _likeness(value: object) -> Hashable:
     """All that Numba's type of a value depends on. It is far quicker to find than that type."""
     if isinstance(value, tuple):
         return tuple(map(_likeness, value))
-    return (value.dtype, value.ndim, value.flags.num) if isinstance(value, np.ndarray) else type(value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return type(value).__name__
 
 
 @intrinsic

@@ -91,7 +91,7 @@ def test_the_command_line_says_what_it_found(study, capsys, monkeypatch):
     def motion(subject):
         tables = Path("raw/derivatives/fmriprep", subject).rglob("*task-look*confounds*.tsv")
         moved = np.concatenate([pd.read_csv(own, sep="\t")["framewise_displacement"][1:] for own in tables])
-        return f"{round(moved.mean(), 2)} {round(100 * (moved > 0.5).mean(), 1)}"
+        return f"{moved.mean():.2f} {100 * (moved > 0.5).mean():.1f}"
 
     assert [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()][1:5] == [
         "subject sessions runs volumes TR events confounds mean FD (mm) volumes over 0.5 mm (%) "

@@ -197,10 +197,10 @@ def test_the_elbo_is_pyros(variant):
 
 @each_variant
 def test_it_is_recovered_by_learning(variant):
+    # SVI's start may take steps of its own.
+    unlearned = variant.fit(max_iter=0, **({"learning_rate": 1e-9} if variant.named else {}))
     truth = variant.simulated[1]
-    assert (
-        variant.error(variant.fitted, truth) < variant.within < variant.error(variant.fit(max_iter=0), truth)
-    )
+    assert variant.error(variant.fitted, truth) < variant.within < variant.error(unlearned, truth)
 
 
 @each_variant
