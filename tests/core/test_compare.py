@@ -104,3 +104,12 @@ def test_ties_are_ties_and_the_start_is_shown(maps):
     comparison = vz.compare(Parcellation(4), maps, methods, held_out=False)
     assert comparison.table["start_elbo"].tolist() == pytest.approx([start.elbo] * 2, abs=0.01)
     assert f"closed-form {exact.elbo - start.elbo:+,.1f}" in repr(comparison)
+
+
+def test_the_shared_start_is_made_as_the_options_say():
+    images = vz.simulate(TFA(3), images=20, locations=216)[0]
+    greedy, asked = (
+        vz.fit(TFA(3), images, restarts=1, max_iter=0, init=own) for own in ("greedy", "k-means")
+    )
+    comparison = vz.compare(TFA(3), images, ["svi"], held_out=False, max_iter=1, init="k-means", particles=2)
+    assert comparison.table["start_elbo"][0] == pytest.approx(asked.elbo) != greedy.elbo

@@ -15,6 +15,7 @@ import pandas as pd
 from voxelzoo.data import Data, gathered
 from voxelzoo.files import output
 from voxelzoo.files.tables import PathLike, write_table
+from voxelzoo.fitting.engines import CLOSED_FORM, closed_form_options
 from voxelzoo.fitting.family import family_of
 from voxelzoo.fitting.ranking import elbos_tie, n_point_estimates, ranks, sample_space
 from voxelzoo.fitting.run import fit
@@ -60,26 +61,26 @@ def compare(
     """
     data, named = gathered(data), _named(models)
     asked = methods is not None
-    methods = (
-        [methods] if isinstance(methods, str) else ("closed-form", "svi") if methods is None else methods
-    )
+    methods = [methods] if isinstance(methods, str) else (CLOSED_FORM, "svi") if methods is None else methods
     own = methods if isinstance(methods, Mapping) else {method: {} for method in methods}
     if not (named and own):
         raise InputError("A comparison needs at least one model and one method.")
     for model, method in ((model, method) for model in named.values() for method in own):
-        require_choice("method", method, ("closed-form", *family_of(model, data).methods))
+        require_choice("method", method, (CLOSED_FORM, *family_of(model, data).methods))
 
     def fit_each_way(model: Model, part: Data) -> tuple[Start, dict[str, Fit]]:
         began = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # a start is not yet meant to be trusted
-            start = fit(model, part, seed=seed, restarts=restarts, max_iter=0)
+            start = fit(
+                model, part, seed=seed, restarts=restarts, max_iter=0, **closed_form_options(model, options)
+            )
         if "choice" in start.diagnostics:  # what was left to the data need not be chosen again
             model = start.model
         return Start(start.elbo, time.perf_counter() - began), {
             name: fit(model, part, name, seed=seed, start=start, **(options | dict(own[name])))
             for name in own
-            if asked or name != "closed-form" or start.reason is None
+            if asked or name != CLOSED_FORM or start.reason is None
         }
 
     fits, scores, starts = dict[Entry, Fit](), dict[Entry, float](), dict[str, Start]()

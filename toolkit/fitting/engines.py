@@ -67,6 +67,12 @@ def build(
     return engine
 
 
+def closed_form_options(model: Model, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options that go to the closed-form engine, which makes the start of every method."""
+    kind = family_of(model).engine(model)
+    return {name: options[name] for name in (_options_of(kind) if kind else []) if name in options}
+
+
 def described(options: dict[str, Any]) -> dict[str, Any]:
     """The options as a saved fit keeps them, with words in place of Pyro's objects."""
 
