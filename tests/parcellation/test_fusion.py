@@ -76,3 +76,12 @@ def test_data_sets_that_do_not_go_together_get_a_message(planted):
         vz.Fusion([first, second], [1])
     with pytest.raises(vz.InputError, match="3 emissions, but there are 2"):
         vz.fit(Parcellation(4, emission=[Gaussian()] * 3), vz.Fusion([first, second]))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_columns_of_an_array_are_the_locations_of_a_masked_data_set(planted, order):
+    first, second, _ = planted
+    mask = Space.of_mask(np.arange(400).reshape(10, 10, 4) >= 100)
+    placed = vz.Maps(first.values, condition=first.conditions * 2, partition=first.partition, space=mask)
+    fits = [vz.fit(Parcellation(4), [own, second][::order], restarts=1) for own in (first, placed)]
+    assert fits[1].elbo == pytest.approx(fits[0].elbo)

@@ -2,12 +2,13 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from voxelzoo.files.spaces import Space
+from voxelzoo.files.spaces import Space, require_same_grid
 from voxelzoo.models.checks import InputError, InputWarning
 from voxelzoo.models.lazy import Lazy
 
@@ -137,6 +138,15 @@ def space_at(coordinates: Any) -> Any:
     if points.ndim != 2 or not np.isfinite(points).all():
         raise InputError(f"Coordinates must be finite, and locations by axes; got shape {points.shape}.")
     return Space.of_points(len(points), points)
+
+
+def united(what: str, spaces: Mapping[str, Space]) -> Space:
+    """The locations that any subject or data set has. All must be on one grid, or be an array's columns."""
+    (first, space), *others = spaces.items()
+    for name, other in others:
+        require_same_grid(other, f"{what.capitalize()} {name}", space, f"{what} {first}")
+    indices = (own.index for own in spaces.values() if own.grid.matches(space.grid))
+    return space.replace(index=reduce(np.union1d, indices))
 
 
 def _flat(given: Any) -> list:

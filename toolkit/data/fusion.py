@@ -1,14 +1,12 @@
 """Several data sets on one grid, for one parcellation."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from voxelzoo.data.base import Data
+from voxelzoo.data.base import Data, united
 from voxelzoo.data.maps import Maps
-from voxelzoo.files.spaces import Space, require_same_grid
 from voxelzoo.models.checks import InputError, require_instance, require_positive
 
 
@@ -47,13 +45,8 @@ class Fusion(Data):
         self.subjects = list(
             dict.fromkeys(label for maps in self.datasets.values() for label in maps.subjects)
         )
-        self.spaces = [self._shared_space()] * len(self.subjects)
-
-    def _shared_space(self) -> Space:
-        (first, space), *others = ((name, maps.shared_space()) for name, maps in self.datasets.items())
-        for name, other in others:
-            require_same_grid(other, f"Data set {name}", space, f"data set {first}")
-        return space.replace(index=reduce(np.union1d, (other.index for _, other in others), space.index))
+        space = united("data set", {name: maps.shared_space() for name, maps in self.datasets.items()})
+        self.spaces = [space] * len(self.subjects)
 
     def facts(self, j: int) -> dict[str, Any]:
         own = {name: maps for name, maps in self.datasets.items() if self.subjects[j] in maps.subjects}

@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from voxelzoo.data import Maps, Runs
+from voxelzoo.data.base import united
 from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
 from voxelzoo.models.checks import InputError
@@ -16,11 +17,7 @@ from voxelzoo.models.checks import InputError
 
 def common_space(runs: Runs) -> Space:
     """The locations that any subject has. All subjects must be on one grid."""
-    first, space = f"subject {runs.subjects[0]}", runs.spaces[0]
-    for label, own in zip(runs.subjects, runs.spaces, strict=True):
-        require_same_grid(own, f"Subject {label}", space, first)
-    indices = (own.index for own in runs.spaces if own.grid.matches(space.grid))
-    return space.replace(index=reduce(np.union1d, indices))
+    return united("subject", dict(zip(runs.subjects, runs.spaces, strict=True)))
 
 
 def at(runs: Runs, space: Space) -> Runs:
