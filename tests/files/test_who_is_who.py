@@ -209,3 +209,26 @@ def test_volume_timing_is_used_if_it_is_even():
     text("sub-01_bold.json", json.dumps({"VolumeTiming": [n * n for n in range(9)]}))
     with pytest.raises(vz.InputError, match="not evenly spaced"):
         vz.read_runs(file, table, tr=2)
+
+
+def test_lists_with_an_item_for_each_subject_follow_the_files():
+    files = [nifti(f"sub-{who}_betas.nii", [who, 50]) for who in (1, 10, 2)]
+    names = [[f"of {who}", "shared"] for who in (1, 10, 2)]
+    images = vz.read_images(files, conditions=names)
+    assert [own[0] for own in images.conditions] == [f"of {who}" for who in images.subjects]
+
+    matrices = [[[who, 0], [0, 1]] for who in (1, 10, 2)]
+    maps = vz.read_maps(files, matrices, partition=[[who, who] for who in (1, 10, 2)])
+    for who, present in zip(maps.subjects, maps.present, strict=True):
+        assert (maps.matrix[present].max(), *set(maps.partition[present])) == (int(who), who)
+
+
+@pytest.mark.parametrize(
+    ("name", "heading", "as_list"),
+    [("d.tsv", "file", False), ("d.tsv", "file", True), ("d.tsv", "path", False), ("d", "file", True)],
+)
+def test_a_design_that_names_its_files_takes_them_whatever_their_kinds(name, heading, as_list):
+    nifti("sub-1/con_0001.nii", 1), nifti("sub-1/spmT_0002.nii", 2)
+    design = text(name, f"{heading}\tcondition\nspmT_0002.nii\ta\ncon_0001.nii\tb\n")
+    maps = vz.read_maps("sub-1", [design] if as_list else design)
+    assert contents(maps) == {("1", "1", "a"): 2, ("1", "1", "b"): 1}

@@ -2,17 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from voxelzoo.data.base import is_matrix
-from voxelzoo.files.tables import PathLike, column, missing, read_table, where
+from voxelzoo.files.tables import Table, column, is_nested, is_table, missing, read_table, where
 from voxelzoo.models.checks import InputError
-
-Table = PathLike | pd.DataFrame | dict
 
 
 class Row(NamedTuple):
@@ -34,7 +31,7 @@ def own_rows(design: Any, condition: Any, partition: Any, n_maps: dict[str, int]
     `design`, `condition` and `partition` are each for all subjects, or a list with an item for each.
     """
     given = {"designs": design, "lists of conditions": condition, "lists of partitions": partition}
-    apart = [_is_list_of_designs(design), _is_nested(condition), _is_nested(partition)]
+    apart = [is_list_of_designs(design), is_nested(condition), is_nested(partition)]
     if not any(apart[:2]):
         (first, n), *others = n_maps.items()
         for label, other in ((label, other) for label, other in others if other != n):
@@ -65,21 +62,13 @@ def design_matrix(rows: Sequence[Row]) -> tuple[list[str], np.ndarray]:
     return [str(number + 1) for number in range(matrix.shape[1])], matrix
 
 
-def _is_list_of_designs(design: Any) -> bool:
+def is_list_of_designs(design: Any) -> bool:
+    """Whether there is a table or a matrix for each subject."""
     if isinstance(design, np.ndarray):
         return design.ndim == 3
     if not isinstance(design, list | tuple) or not design:
         return False
-    tables = all(isinstance(own, Table) and not _is_word(own) for own in design)
-    return tables or not is_matrix(design)
-
-
-def _is_word(item: Any) -> bool:
-    return isinstance(item, str) and not Path(item).suffix and not Path(item).is_file()
-
-
-def _is_nested(labels: Any) -> bool:
-    return isinstance(labels, list | tuple | np.ndarray) and len(labels) > 0 and np.ndim(labels[0]) > 0
+    return all(map(is_table, design)) or not is_matrix(design)
 
 
 def _rows(design: Any, condition: Any, partition: Any, n_maps: int, owner: str) -> list[Row | None]:

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from voxelzoo.data.base import Data, end_to_end, for_each, positions, space_at
+from voxelzoo.data.base import Data, end_to_end, for_each, mapped, positions, space_at
 from voxelzoo.data.runs import motion_facts, plausible_tr
 from voxelzoo.files.confounds import read_confounds
-from voxelzoo.files.tables import PathLike, column, missing, read_table
+from voxelzoo.files.tables import PathLike, column, is_nested, missing, read_table
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.lazy import Lazy
+from voxelzoo.models.lazy import chosen
 
 
 class Images(Data):
@@ -84,7 +84,7 @@ class Images(Data):
         if isinstance(conditions, PathLike | pd.DataFrame):
             conditions = column(read_table(conditions, "The conditions", ["condition"]), "condition")
         items = list(conditions)
-        each = items if items and np.ndim(items[0]) else [items] * len(self.subjects)
+        each = items if is_nested(items) else [items] * len(self.subjects)
         if len(each) != len(self.subjects):
             raise InputError(f"Got {len(each)} lists of conditions for {len(self.subjects)} subjects.")
         labelled = []
@@ -99,16 +99,15 @@ class Images(Data):
 
     def select(self, subjects: Sequence | None = None, images: Sequence | None = None) -> Self:
         """Some subjects, by label, and for each of those the indices of some of its images, in order."""
-        chosen, other = positions(self.subjects, subjects, "subject"), copy.copy(self)
-        if images is not None and len(images) != len(chosen):
-            raise InputError(f"Got {len(images)} lists of images for {len(chosen)} subjects.")
-        every = [np.arange(len(self.volumes[j])) for j in chosen]
+        people, other = positions(self.subjects, subjects, "subject"), copy.copy(self)
+        if images is not None and len(images) != len(people):
+            raise InputError(f"Got {len(images)} lists of images for {len(people)} subjects.")
+        every = [np.arange(len(self.volumes[j])) for j in people]
         rows = every if images is None else [np.unique(a[b]) for a, b in zip(every, images, strict=True)]
-        values = Lazy.map(partial(np.take, axis=0), Lazy.map(self.values.__getitem__, chosen), rows)
-        other.values = values if isinstance(self.values, Lazy) else list(values)
-        other.subjects, other.spaces = [self.subjects[j] for j in chosen], [self.spaces[j] for j in chosen]
+        other.values = mapped(partial(np.take, axis=0), chosen(self.values, people), rows)
+        other.subjects, other.spaces = [self.subjects[j] for j in people], [self.spaces[j] for j in people]
         other.volumes, other.run_lengths, other.tr, conditions, confounds = [], [], [], [], []
-        for j, own in zip(chosen, rows, strict=True):
+        for j, own in zip(people, rows, strict=True):
             run = np.repeat(np.arange(len(self.run_lengths[j])), self.run_lengths[j])
             runs, lengths = np.unique(run[own], return_counts=True)
             other.volumes.append(self.volumes[j][own])

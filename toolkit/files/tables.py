@@ -14,6 +14,7 @@ from voxelzoo.files.names import distinct
 from voxelzoo.models.checks import InputError
 
 PathLike = str | os.PathLike
+Table = PathLike | pd.DataFrame | dict
 
 _OWNERS = {
     "subject": ("subject", "participant_id", "participant", "subject_id", "sub"),
@@ -31,6 +32,17 @@ def existing(path: PathLike) -> Path:
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it.")
     return Path(path)
+
+
+def is_table(item: Any) -> bool:
+    """Whether an item of a list is a table or its path. A word that names no file is a label."""
+    word = isinstance(item, str) and not Path(item).suffix and not Path(item).is_file()
+    return isinstance(item, Table) and not word
+
+
+def is_nested(labels: Any) -> bool:
+    """Whether labels are given as several lists, one for each subject."""
+    return isinstance(labels, list | tuple | np.ndarray) and len(labels) > 0 and np.ndim(labels[0]) > 0
 
 
 def read_table(

@@ -8,13 +8,39 @@ import numpy as np
 import pandas as pd
 
 from voxelzoo.files.formats import ENDINGS
-from voxelzoo.files.tables import column, has_column, missing, numbers, read_table, rows_of, where
+from voxelzoo.files.tables import (
+    Table,
+    column,
+    has_column,
+    is_nested,
+    is_table,
+    missing,
+    numbers,
+    read_table,
+    rows_of,
+    where,
+)
 from voxelzoo.models.checks import InputError
 from voxelzoo.reading.called import Called
-from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, grouped
+from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, as_list, grouped
 from voxelzoo.reading.names import parts_of, stem, unpadded, words
 from voxelzoo.reading.order import Rows, check_order
 from voxelzoo.reading.pairing import paired
+
+
+def is_numeric(design: Any) -> bool:
+    """Whether a design is given as numbers, and not as one table or several."""
+    if isinstance(design, list | tuple):
+        return not all(map(is_table, design))
+    return not isinstance(design, Table | None)
+
+
+def names_images(design: Any) -> bool:
+    """Whether a design, or each of several, has a column with the names of image files."""
+    if is_numeric(design) or not (sources := as_list(design)):
+        return False
+    tables = (read_table(source, "The design") for source in sources)
+    return all(any(cell.lower().endswith(ENDINGS) for cell in _files_in(table)) for table in tables)
 
 
 def tables_for(
@@ -40,7 +66,7 @@ def tables_for(
         label: rows_of(read[id(own)], {"subject": label}) for label, own in zip(owned, chosen, strict=True)
     }
     for name, items in lists.items():
-        nested = len(items := list(items)) > 0 and np.ndim(items[0]) > 0
+        nested = is_nested(items := list(items))
         if nested and len(items) != len(owned):
             raise InputError(f"{name} has {len(items)} lists, but there are {len(owned)} subjects.")
         made: dict[int, pd.DataFrame] = {}
@@ -89,12 +115,17 @@ def apply_designs(
         inventory.drop(unnamed)
 
 
+def _files_in(table: pd.DataFrame) -> list[str]:
+    """The cells of a design's column of files, if it has one."""
+    names = (name for name in ("file", "filename", "file_name", "path") if has_column(table, name))
+    return next((list(map(str, column(table, name))) for name in names), [])
+
+
 def _by_file(inventory: Inventory, own: list[Entry], table: pd.DataFrame) -> Rows | None:
     """By a column of file names, which may leave out folders above and the ending."""
-    name = next((name for name in ("file", "filename", "file_name", "path") if has_column(table, name)), None)
-    if name is None:
+    if not (files := _files_in(table)):
         return None
-    cells = [tuple(map(stem, Path(str(cell).replace("\\", "/")).parts)) for cell in column(table, name)]
+    cells = [tuple(map(stem, Path(file.replace("\\", "/")).parts)) for file in files]
     listing = grouped(
         range(len(cells)), lambda row: tuple(part for part in cells[row] if part not in ("", ".."))
     )
@@ -113,10 +144,8 @@ def _by_file(inventory: Inventory, own: list[Entry], table: pd.DataFrame) -> Row
                 f"{table.attrs['source']} has {len(found)} rows for {same[0].name}, which has {len(same)} "
                 "maps."
             )
-    if not rows and any(str(cell).lower().endswith(ENDINGS) for cell in column(table, name)):
-        inventory.refuse(
-            f"{table.attrs['source']}: its {name} column names no file of subject {own[0].subject}."
-        )
+    if not rows and names_images(table):
+        inventory.refuse(f"{table.attrs['source']}: none of its files is of subject {own[0].subject}.")
     return rows or None
 
 
@@ -166,8 +195,7 @@ def _by_name(
         if row is None or (by_name and row not in by_name and not missing(conditions.iloc[[row]])[0]):
             inventory.refuse(
                 f"{entry.name} holds {called[entry].name!r}, but {table.attrs['source']} has no such row in "
-                "its "
-                f"place. Add a file column to the design. Or: {REMEDY}"
+                f"its place. Add a file column to the design. Or: {REMEDY}"
             )
             return dict(zip(own, range(len(table)), strict=False)), True
         chosen[entry] = row

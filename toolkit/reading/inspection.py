@@ -8,10 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from voxelzoo.files.formats import ENDINGS
 from voxelzoo.files.grids import PointGrid
 from voxelzoo.files.images import open_image
-from voxelzoo.files.tables import PathLike, column, has_column, read_table
 from voxelzoo.models.checks import InputError, InputWarning
 from voxelzoo.reading import companions, conditions, designs, folders, saved
 from voxelzoo.reading.called import split_into_maps
@@ -55,9 +53,11 @@ class Request:
         chosen: dict[str, Any] = {key: value for key, value in named.items() if isinstance(value, str)}
         if chosen.get("condition") == "trial_type":
             del chosen["condition"]
-        return chosen | (
-            {} if self.confound_columns is None else {"confound_columns": as_list(self.confound_columns)}
-        )
+        if self.confound_columns is not None:
+            chosen["confound_columns"] = as_list(self.confound_columns)
+        if self.design is not None:
+            chosen["by_design"] = True
+        return chosen
 
 
 def inspect(
@@ -104,7 +104,7 @@ def take_stock(request: Request, strict: bool = True) -> Inventory:
     if table is None and len(given) == 1 and saved.is_inventory(given[0]):
         table = given[0]
     if table is None:
-        kind = request.kind or ("all" if _names_files(request.design) else None)
+        kind = request.kind or ("all" if designs.names_images(request.design) else None)
         of_maps = select(
             inventory, records, given, of_maps, like, task=request.task, space=request.space, kind=kind
         )
@@ -147,25 +147,6 @@ def are_named_as_maps(files: Any, kind: str | None = None) -> bool:
     return "bold" not in kinds and any(own and is_data(own) for own in kinds)
 
 
-def is_matrix(design: Any) -> bool:
-    """Whether a design is given as numbers, and not as one table or several."""
-    tables = design if isinstance(design, list | tuple) else [design]
-    return design is not None and not all(
-        isinstance(own, pd.DataFrame | dict)
-        or (isinstance(own, PathLike) and (own is design or "." in str(own)))
-        for own in tables
-    )
-
-
-def _names_files(design: Any) -> bool:
-    if not isinstance(design, PathLike | pd.DataFrame | dict):
-        return False
-    table = read_table(design, "The design")
-    return has_column(table, "file") and any(
-        str(cell).lower().endswith(ENDINGS) for cell in column(table, "file")
-    )
-
-
 def _is_time_series(entry: Entry, longest_stack: int) -> bool:
     """By its kind, or else by its header. Without a TR, up to `longest_stack` volumes are maps."""
     header, kind = entry.files[0].header, entry.kind or kind_of(entry.name)
@@ -182,7 +163,7 @@ def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request,
     listed = design is not None or (condition is not None and not isinstance(condition, str))
     stated = from_table and any(entry.condition for entry in inventory.entries)
     called = split_into_maps(inventory, records, keep_all=listed or from_table or request.kind == "all")
-    if is_matrix(design) or (listed and not needed):
+    if designs.is_numeric(design) or (listed and not needed):
         any(warn_of_order(inventory, own) for own in inventory.by_subject().values())
     elif listed:
         designs.apply_designs(inventory, called, *designs.tables_for(inventory, design, condition, partition))

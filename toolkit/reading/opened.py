@@ -1,5 +1,6 @@
 """The series behind an inventory, and each subject's locations."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,6 +31,7 @@ class Opened:
         first = self.inventory.entries[0].files[0].source
         self.meshes = read_meshes(as_list(getattr(first, "mesh", None) if mesh is None else mesh))
         self.inventory.consulted += as_list(mesh)
+        self._given = list(self.inventory.by_subject())
         self.inventory.entries.sort(key=lambda entry: (natural(entry.subject), entry.subject))
         line_up(self.inventory.entries, self.meshes)
         self.entries = self.inventory.series()
@@ -57,6 +59,12 @@ class Opened:
         """A column of the inventory, with a list for each subject and an item for each volume."""
         owned = grouped((entry for own in self.entries for entry in own), lambda entry: entry.subject)
         return [[getattr(entry, name) for entry in own for _ in entry.taken()] for own in owned.values()]
+
+    def in_order(self, items: Sequence) -> Sequence:
+        """An item for each subject, from the order of the files to that of the labels."""
+        if len(items) != len(self._given):
+            return items  # the container says what is wrong
+        return [items[self._given.index(label)] for label in self.spaces]
 
     def values(self, lazy: bool | None) -> list:
         """Each series' values on its subject's space."""
@@ -103,8 +111,8 @@ def _places(are_maps: bool, own: list[Series], masks: list) -> tuple[np.ndarray,
         if ((values > 1e-6) & (values < 0.5)).any() and values.max() <= 1.001:
             doubts.append(
                 f"The mask {name_of(as_list(mask)[0])} looks like probabilities. All of its "
-                f"{(values != 0).sum()} "
-                f"locations above 0 are used, of which {(values >= 0.5).sum()} reach 0.5. Threshold it first."
+                f"{(values != 0).sum()} locations above 0 are used, of which {(values >= 0.5).sum()} reach "
+                "0.5. Threshold it first."
             )
     if not inside.any():
         raise InputError(f"The masks of subject {own[0].subject}'s runs have no voxel in common.")

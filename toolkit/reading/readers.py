@@ -1,16 +1,19 @@
 """From files and folders, by way of their inventory, to the three data containers."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from voxelzoo.data import Images, Maps, Runs
+from voxelzoo.data.base import united
+from voxelzoo.data.designs import is_list_of_designs
 from voxelzoo.files.events import from_three_columns, has_three_columns
+from voxelzoo.files.tables import is_nested
 from voxelzoo.reading.companions import condition_of
-from voxelzoo.reading.inspection import Request, is_matrix
+from voxelzoo.reading.designs import is_numeric
+from voxelzoo.reading.inspection import Request
 from voxelzoo.reading.inventory import as_list
 from voxelzoo.reading.opened import Opened
 from voxelzoo.reading.values import StoredSeries, loaded
@@ -32,6 +35,8 @@ def read_maps(
 ) -> Maps:
     """Read activation maps. Subjects are put in the order of their labels. `vz.inspect` shows who is who.
 
+    A list with an item for each subject follows the order of the files, as `vz.inspect` lists them.
+
     Args:
         files: Paths, nibabel images, folders (also SPM's and FEAT's), or an inventory.
         design: A table with a row for each of a subject's maps, or a list with one for each subject.
@@ -52,12 +57,17 @@ def read_maps(
     found = Opened(Request(files, "maps", design, condition, partition, mask=mask, **chosen), mesh)
     spaces = list(found.spaces.values())
     if all(own.grid.matches(spaces[0].grid) for own in spaces):
-        shared = spaces[0].replace(index=reduce(np.union1d, (own.index for own in spaces)))
+        shared = united("subject", found.spaces)
         stored = [StoredSeries(own, shared.index, found.spaces[own.subject].index) for own in found.series]
         values, spaces = loaded(stored, lazy), [shared]
     else:
         values = found.values(lazy)
-    if not is_matrix(design):
+    if is_numeric(design):
+        design = found.in_order(design) if is_list_of_designs(design) else design
+        condition, partition = (
+            found.in_order(own) if is_nested(own) else own for own in (condition, partition)
+        )
+    else:
         design, condition, partition = None, found.of_each_map("condition"), found.of_each_map("partition")
     return found.noted(Maps(values, design, condition, partition, subjects=found.owners, space=spaces))
 
@@ -135,7 +145,8 @@ def read_images(
     Args:
         files: Paths, nibabel images, folders (also BIDS and fMRIPrep's), or an inventory.
         mask: One image for all subjects, or one for each. An fMRIPrep folder brings its own.
-        conditions: Each image's condition, as for `vz.Images`. By default the maps' own names.
+        conditions: Each image's condition, as for `vz.Images`. By default the maps' own names. Lists
+            for each subject follow the order of the files.
         confounds: As for `read_runs`, and so are `confound_columns` and `tr`.
         mesh: As for `read_maps`, and so are `task`, `space`, `kind`, `inventory` and `lazy`.
     """
@@ -144,12 +155,15 @@ def read_images(
     found = Opened(
         Request(files, "images", None, listing, None, *tables, mask, tr, task, space, kind, inventory), mesh
     )
-    named = found.of_each_map("condition")
+    if is_nested(conditions):
+        conditions = found.in_order(conditions)
+    elif conditions is None and any(map(any, named := found.of_each_map("condition"))):
+        conditions = named
     images = Images(
         found.values(lazy),
         subjects=found.owners,
         space=list(found.spaces.values()),
-        conditions=named if conditions is None and any(map(any, named)) else conditions,
+        conditions=conditions,
         confounds=found.of_each_run("confounds"),
         confound_columns=confound_columns,
         tr=found.of_each_run("tr"),
