@@ -10,7 +10,7 @@ from nilearn.glm.first_level import make_first_level_design_matrix
 from sklearn.metrics import adjusted_rand_score
 
 import voxelzoo as vz
-from voxelzoo.cli import main
+from voxelzoo.cli import main, parser
 from voxelzoo.features import simulate_rest
 
 SHAPE, VOLUMES = (8, 6, 3), 100
@@ -120,6 +120,45 @@ def test_a_parcellation_of_maps_is_applied_to_maps(study, tmp_path):
     run("apply", tmp_path / "fit", files[3], *design, "--tr", 2, "--out", tmp_path / "other", status=2)
 
 
+def write_maps(folder, orders):
+    """For each subject, two halves of maps with its conditions in its own order, and its design."""
+    files, designs = [], []
+    for j, order in enumerate(orders):
+        rows = ["abcd".index(name) for name in order] * 2
+        values = PROFILES[LABELS[j] - 1][:, rows] + np.random.default_rng(j).normal(0, 3, (144, 8))
+        files.append(folder / f"sub-{j + 1}_maps.nii")
+        nib.Nifti1Image(values.reshape(*SHAPE, -1, order="F"), np.eye(4)).to_filename(files[-1])
+        designs += ["--design", folder / f"design{j + 1}.csv"]
+        table = pd.DataFrame(
+            {"name": list(order) * 2, "condition": list(order) * 2, "run": np.arange(8) // 4}
+        )
+        table.to_csv(designs[-1], index=False)
+    return files, designs
+
+
+@pytest.mark.parametrize("command", [["parcellate", "-k", 3], ["systems", "--max-systems", 4]])
+def test_each_subject_may_have_its_own_design(tmp_path, command):
+    files, designs = write_maps(tmp_path, ["abcd", "dcba"])
+    run(*command, *files, *designs, "--partition", "run", *QUICK[2:], "--out", tmp_path / "fit")
+    conditions = pd.read_table(tmp_path / "fit" / "inventory.tsv")["condition"]
+    assert "".join(conditions) == "abcd" * 2 + "dcba" * 2
+    run("apply", tmp_path / "fit", *files, *designs, "--out", tmp_path / "new")
+    assert (labels_in(tmp_path / "new", 1) == labels_in(tmp_path / "fit", 1)).mean() > 0.9
+
+
+@pytest.mark.parametrize("options", [[], ["--condition", "name"], ["--kind", "map"]])
+def test_an_inventory_gives_apply_the_same_maps_as_its_design(tmp_path, options):
+    files, designs = write_maps(tmp_path, ["abcd"] * 2)
+    design, table = [*designs[:2], "--partition", "run", *options], tmp_path / "who.tsv"
+    run("parcellate", *files, *design, *QUICK, "--plain", "--out", tmp_path / "fit")
+    assert main(list(map(str, ["inspect", *files, *design, "--out", table]))) == 0
+    found = []
+    for name, given in {"a": [*files, *designs[:2]], "b": ["--inventory", table], "c": [table]}.items():
+        run("apply", tmp_path / "fit", *given, "--out", tmp_path / name)
+        found.append(nib.load(tmp_path / name / "sub-1_probseg.nii.gz").get_fdata())
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-5)
+
+
 def test_systems_are_applied_to_a_new_subject(study, tmp_path):
     options = ["--task", "faces", "--condition", "kind", "--hrf", "canonical", "--max-systems", 6, *QUICK[2:]]
     run("systems", study / "old", *options, "--out", tmp_path / "fit")
@@ -148,3 +187,9 @@ def test_tfa_is_applied_to_a_new_subject(study, tmp_path):
 def test_options_that_cannot_work_give_a_message(study, tmp_path, capsys, options, message):
     run("parcellate", study / "old", *options, *QUICK, "--out", tmp_path / "fit", status=2)
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["parcellate", "systems", "inspect x", "apply x"])
+def test_a_repeated_option_keeps_all_of_its_files(command):
+    arguments = parser().parse_args(f"{command} --events a --confounds b c --events d --confounds e".split())
+    assert (arguments.events, arguments.confounds) == (["a", "d"], ["b", "c", "e"])

@@ -10,7 +10,7 @@ import xarray as xr
 
 import voxelzoo as vz
 from voxelzoo.cli import features
-from voxelzoo.cli.common import given, reading_options
+from voxelzoo.cli.options import read_images, read_maps, read_runs, refuse
 from voxelzoo.cli.running import taken
 from voxelzoo.data import Data
 from voxelzoo.data.provenance import by_dataset
@@ -20,6 +20,7 @@ from voxelzoo.files.spaces import Space
 from voxelzoo.files.stages import counted, stage, timed
 from voxelzoo.files.tables import write_table
 from voxelzoo.parcellation.posterior import parcel_table
+from voxelzoo.reading.saved import is_inventory
 from voxelzoo.reports.figures import label_table
 from voxelzoo.reports.segmentation import most_probable
 from voxelzoo.results.fit import current_versions
@@ -64,7 +65,7 @@ def run(arguments: Namespace) -> None:
 def _data(fit: vz.Fit, arguments: Namespace) -> Data:
     if hasattr(fit.layout, "datasets"):
         return _of_parcellation(fit, arguments)
-    _refuse(arguments, ("rest", "rest_task", "rest_confounds", "rest_tr", "dataset"), "a fused parcellation")
+    refuse(arguments, ("rest", *features.OF_REST, "dataset"), "a fused parcellation")
     arguments = _as_fitted(fit, "", arguments, arguments.files)
     if bool(fit.provenance.get("excluded")) != bool(arguments.exclude):
         had = (
@@ -74,13 +75,12 @@ def _data(fit: vz.Fit, arguments: Namespace) -> Data:
         )
         raise vz.InputError(f"The fit {had} with --exclude.")
     if vz.Images in fit.family.takes:
-        _refuse(arguments, (*_OF_MAPS, "events"), "a parcellation or functional systems")
-        options = given(arguments, "confounds", "confound_columns", "tr", "conditions")
-        return vz.read_images(arguments.files, **options, **reading_options(arguments))
+        refuse(arguments, (*_OF_MAPS, "events"), "a parcellation or functional systems")
+        return read_images(arguments, arguments.files)
     if not getattr(fit.layout, "of_runs", False):
         return _maps(arguments)
-    _refuse(arguments, _OF_MAPS, "a fit of maps")
-    runs = features.read_runs(arguments, arguments.files, arguments.events)
+    refuse(arguments, _OF_MAPS, "a fit of maps")
+    runs = read_runs(arguments, arguments.files, arguments.events)
     if all(row["confounds"] for row in fit.overview):
         for label in (label for j, label in enumerate(runs.subjects) if not runs.facts(j)["confounds"]):
             runs.note(f"The fit's runs had confounds, but those of subject {label} have none.")
@@ -88,12 +88,12 @@ def _data(fit: vz.Fit, arguments: Namespace) -> Data:
 
 
 def _of_parcellation(fit: vz.Fit, arguments: Namespace) -> vz.Maps | vz.Fusion:
-    _refuse(arguments, ["exclude"], "a fit of functional systems")
+    refuse(arguments, ["exclude"], "a fit of functional systems")
     names, recipes = [name for name, _ in fit.layout.datasets], by_dataset(fit.provenance, "features")  # type: ignore[attr-defined]
     resting = [name for name in names if name in recipes and recipes[name]["kind"] == "connectivity"]
     datasets: dict[str, Any] = {}
     if arguments.rest is None:
-        _refuse(arguments, ("rest_task", "rest_confounds", "rest_tr"), "--rest")
+        refuse(arguments, features.OF_REST, "--rest")
     elif len(names) < 2 or len(resting) != 1:
         raise vz.InputError("--rest needs a fit that fused one set of resting runs with other data.")
     else:
@@ -103,9 +103,9 @@ def _of_parcellation(fit: vz.Fit, arguments: Namespace) -> vz.Maps | vz.Fusion:
         name = _dataset(arguments.dataset, [name for name in names if name not in datasets], resting)
         own = _as_fitted(fit, name, arguments, arguments.files)
         if name in recipes:
-            _refuse(arguments, _OF_MAPS, "a fit of maps")
-            _refuse(arguments, ["events"] * (name in resting), "a fit of task runs")
-            runs = features.read_runs(own, own.files, name not in resting and own.events)
+            refuse(arguments, _OF_MAPS, "a fit of maps")
+            refuse(arguments, ["events"] * (name in resting), "a fit of task runs")
+            runs = read_runs(own, own.files, name not in resting and own.events)
             datasets[name] = vz.features.like(fit, runs, name)
         else:
             datasets[name] = _maps(own)
@@ -131,23 +131,22 @@ def _as_fitted(
     fit: vz.Fit, dataset: str, arguments: Namespace, files: list[str], task: str = "task"
 ) -> Namespace:
     """The arguments, with the fit's reading options for those that are not given."""
-    before = dict(by_dataset(fit.provenance, "reading").get(dataset, {}))
-    if not features.has_folder(files):
-        before = {name: value for name, value in before.items() if name not in ("task", "space")}
-    before = {task if name == "task" else name: value for name, value in before.items()}
+    before = by_dataset(fit.provenance, "reading").get(dataset, {})
+    idle = [] if features.has_folder(files) else ["task", "space"]
+    if arguments.inventory or (len(files) == 1 and is_inventory(files[0])):
+        # An inventory has its files chosen, and holds what the columns of the fit's design said.
+        idle += [
+            "kind",
+            *["condition", "partition"] * (before.get("by_design", False) and not arguments.design),
+        ]
+    before = {task if name == "task" else name: value for name, value in before.items() if name not in idle}
     unset = {name: value for name, value in before.items() if getattr(arguments, name, False) is None}
     return Namespace(**(vars(arguments) | unset))
 
 
 def _maps(arguments: Namespace) -> vz.Maps:
-    _refuse(arguments, _OF_RUNS, "a fit of runs")
-    options = given(arguments, "design", "condition", "partition")
-    return vz.read_maps(arguments.files, **options, **reading_options(arguments))
-
-
-def _refuse(arguments: Namespace, names: Any, need: str) -> None:
-    for name in given(arguments, *names):
-        raise vz.InputError(f"--{name.replace('_', '-')} needs {need}.")
+    refuse(arguments, _OF_RUNS, "a fit of runs")
+    return read_maps(arguments, arguments.files)
 
 
 def _spaces(fit: vz.Fit, data: Data, posterior: xr.Dataset) -> dict[str, Space]:

@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import voxelzoo as vz
+from voxelzoo.cli.options import SEVERAL
 from voxelzoo.files.stages import stage
 
 
@@ -19,11 +20,8 @@ def add_to(commands: Any, families: Sequence[Any]) -> None:
         family.add_to(inner)
     for command in inner.choices.values():
         command.set_defaults(run=partial(_run, command))
-        add, known = (
-            command.add_argument_group("what to compare").add_argument,
-            command.get_default("known_methods"),
-        )
-        add("--methods", nargs="+", choices=known, help="(closed-form svi)")
+        add = command.add_argument_group("what to compare").add_argument
+        add("--methods", **SEVERAL, choices=command.get_default("known_methods"), help="(closed-form svi)")
         add(
             "--vary",
             action="append",
@@ -34,9 +32,9 @@ def add_to(commands: Any, families: Sequence[Any]) -> None:
         add("--no-held-out", action="store_true", help="skip the second fit that gives a held-out score")
 
 
-def _run(command: ArgumentParser, arguments: Namespace) -> Any:
+def _run(command: ArgumentParser, arguments: Namespace) -> None:
     from voxelzoo.cli.running import taken
-    from voxelzoo.files.output import CHECKPOINT
+    from voxelzoo.files.output import CHECKPOINT, SUMMARY
 
     models = {name: arguments.model(variant) for name, variant in _variants(command, arguments)}
     if len(set(map(repr, models.values()))) < len(models):
@@ -46,7 +44,7 @@ def _run(command: ArgumentParser, arguments: Namespace) -> Any:
         out.spare(data.inputs)
         n_fits = len(models) * len(arguments.methods or ("closed-form", "svi"))
         out.require_free(
-            ["summary.json", "comparison.tsv", "comparison.png", *(f"fit-{n + 1}.nc" for n in range(n_fits))]
+            [SUMMARY, "comparison.tsv", "comparison.png", *(f"fit-{n + 1}.nc" for n in range(n_fits))]
         )
         with stage("comparing"):
             comparison = vz.compare(
@@ -65,7 +63,6 @@ def _run(command: ArgumentParser, arguments: Namespace) -> Any:
         (out.path / CHECKPOINT).unlink(missing_ok=True)
     if not arguments.quiet:
         print(f"{comparison}\nFigure: {arguments.out / 'comparison.png'}")
-    return comparison
 
 
 def _variants(command: ArgumentParser, arguments: Namespace) -> Iterator[tuple[str, Namespace]]:

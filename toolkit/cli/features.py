@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import given, reading_options
+from voxelzoo.cli.common import given
+from voxelzoo.cli.options import SEVERAL, add_run_options, read_maps, read_runs, refuse
 
 _OF_RUNS = ("confounds", "tr")
 _OF_BOTH = ("confound_columns", "high_pass", "max_displacement")
 _OF_TASK = ("events", "conditions", "hrf", "ar_order")
 _CLEANING = ("global_signal", "high_pass", "low_pass", "max_displacement", "min_volumes")
 _OF_CONNECTIVITY = ("seeds", "within", "components", "negative", "global_signal", "low_pass", "min_volumes")
-_OF_REST = ("rest_task", "rest_confounds", "rest_tr")
-_FLAGS = {"global_signal": "keep_global_signal", "negative": "keep_negative"}
+OF_REST = ("rest_task", "rest_confounds", "rest_tr")
 
 
 def add_options(command: ArgumentParser) -> None:
@@ -33,7 +32,7 @@ def add_options(command: ArgumentParser) -> None:
     )
 
     add = command.add_argument_group("task maps").add_argument
-    add("--conditions", nargs="+", metavar="NAME", help="the conditions to make maps of (all)")
+    add("--conditions", **SEVERAL, metavar="NAME", help="the conditions to make maps of (all)")
     add("--hrf", choices=("canonical", "shifted"), help="shifted finds each subject's delay (canonical)")
     add("--ar-order", type=int, metavar="N", help="order of the whitening filter; 0 for none (1)")
 
@@ -61,20 +60,12 @@ def add_options(command: ArgumentParser) -> None:
     add_rest_options(command)
 
 
-def add_run_options(add: Callable) -> None:
-    """Add the options that say which tables go with runs."""
-    add("--events", nargs="+", metavar="TSV", help="one table, or one per run (found by their BIDS names)")
-    add("--confounds", nargs="+", metavar="FILE", help="one table per run (fMRIPrep's own)")
-    add("--confound-columns", nargs="*", metavar="NAME", help="the confounds to use, with wildcards")
-    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
-
-
 def add_rest_options(command: ArgumentParser) -> None:
     """Add the options that name resting runs beside the task's."""
     add = command.add_argument_group("fusing rest with task runs or maps").add_argument
-    add("--rest", nargs="+", metavar="FILE", help="resting runs or a folder, for a second data set")
+    add("--rest", **SEVERAL, metavar="FILE", help="resting runs or a folder, for a second data set")
     add("--rest-task", metavar="NAME", help="their task label in a folder (rest)")
-    add("--rest-confounds", nargs="+", metavar="FILE", help="one table per resting run (fMRIPrep's own)")
+    add("--rest-confounds", **SEVERAL, metavar="FILE", help="one table per resting run (fMRIPrep's own)")
     add("--rest-tr", type=float, metavar="SECONDS", help="their TR (from the sidecar or header)")
 
 
@@ -90,24 +81,23 @@ def check(arguments: Namespace) -> None:
         _OF_BOTH: (kind or fused, "--features or --rest"),
         _OF_TASK: (kind == "task", "--features task"),
         _OF_CONNECTIVITY: (kind == "connectivity" or fused, "--features connectivity or --rest"),
-        _OF_REST: (fused, "--rest"),
+        OF_REST: (fused, "--rest"),
         ("design", "partition"): (not kind, "maps, but with --features each run is a partition"),
         ("condition",): (kind != "connectivity", "maps or --features task"),
     }
     for names, (met, need) in needs.items():
-        for name in () if met else given(arguments, *names):
-            raise vz.InputError(f"--{_FLAGS.get(name, name).replace('_', '-')} needs {need}.")
+        refuse(arguments, () if met else names, need)
 
 
-def data(arguments: Namespace, files: list[str], read_maps: Callable[[], vz.Maps]) -> vz.Maps | vz.Fusion:
-    """The maps that the options ask for. `read_maps` reads the files if they are maps already."""
+def data(arguments: Namespace, files: list[str]) -> vz.Maps | vz.Fusion:
+    """The maps that the options ask for."""
     if arguments.features == "connectivity":
         return _connectivity(arguments, read_runs(arguments, files, False))
     if arguments.features == "task":
         settings = given(arguments, "conditions", "hrf", "ar_order", "high_pass", "max_displacement")
         maps = vz.features.task_maps(read_runs(arguments, files, arguments.events), **settings)
     else:
-        maps = read_maps()
+        maps = read_maps(arguments, files)
     if arguments.rest is None:
         return maps
     return fused({"task": maps, "rest": _connectivity(arguments, read_rest(arguments))})
@@ -122,15 +112,9 @@ def fused(datasets: dict[str, vz.Maps]) -> vz.Fusion:
     return fusion
 
 
-def read_runs(arguments: Namespace, files: list[str], events: Any) -> vz.Runs:
-    """The runs among the command's own files. `events` is False if none are wanted."""
-    options = given(arguments, "condition", "confounds", "confound_columns", "tr")
-    return vz.read_runs(files, events, **options, **reading_options(arguments))
-
-
 def read_rest(arguments: Namespace) -> vz.Runs:
     """The runs of --rest."""
-    options = given(arguments, "mask", "mesh", "confound_columns", "rest_task", "rest_confounds", "rest_tr")
+    options = given(arguments, "mask", "mesh", "confound_columns", *OF_REST)
     options = {name.removeprefix("rest_"): value for name, value in options.items()}
     if has_folder(arguments.rest):
         options = {"task": "rest"} | given(arguments, "space") | options

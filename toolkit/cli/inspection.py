@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voxelzoo.cli.common import add_reading_options, given
+from voxelzoo.cli.options import add_map_options, add_run_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,20 +27,12 @@ def add_to(commands: Any) -> None:
     add("--out", type=Path, metavar="TSV", help="save the table, to edit it and pass it as --inventory")
     add("--overwrite", action="store_true", help="replace an inventory at --out")
     add_reading_options(add)
-    add(
-        "--design",
-        action="append",
-        metavar="TSV",
-        help="a row for each of a subject's maps; repeat for each subject's own",
-    )
+    add_map_options(add)
     add("--condition", metavar="COL", help="column of the design that names the condition (condition)")
-    add("--partition", metavar="COL", help="column of the design that names the run or half")
-    add("--events", nargs="+", metavar="TSV", help="one table, or one per run (found by their BIDS names)")
-    add("--confounds", nargs="+", metavar="FILE", help="one table per run, with a row per volume")
-    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
+    add_run_options(add, columns=False)
 
 
-def _run(arguments: Namespace) -> pd.DataFrame:
+def _run(arguments: Namespace) -> None:
     from voxelzoo.files.atomic import replacing
     from voxelzoo.files.tables import write_table
     from voxelzoo.reading.inspection import inspect
@@ -54,7 +47,6 @@ def _run(arguments: Namespace) -> pd.DataFrame:
         with replacing(arguments.out) as partial:
             write_table(partial, table)
         print(f"\nSaved as {arguments.out}. Fit from it with --inventory {arguments.out}")
-    return table
 
 
 def _check_out(arguments: Namespace) -> None:

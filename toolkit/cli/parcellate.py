@@ -8,7 +8,8 @@ from typing import Any
 
 import voxelzoo as vz
 from voxelzoo.cli import features
-from voxelzoo.cli.common import add_fitting_command, given, reading_options
+from voxelzoo.cli.common import add_fitting_command, given
+from voxelzoo.cli.options import add_map_options, refuse
 
 _ARRANGEMENTS = {"independent": None, "potts": "Potts", "rbm": "RBM", "conv-rbm": "ConvolutionalRBM"}
 _EMISSIONS = {
@@ -47,9 +48,8 @@ def add_to(commands: Any) -> None:
     add("--plain", action="store_true", help="the paper's model, with no pooling and no weight")
     add("--weight", type=float, metavar="W", help="multiplier of the log likelihood (chosen from the data)")
     add("--smoothing", type=float, metavar="STEPS", help="pooling of the atlas (chosen from the data)")
-    add("--design", action="append", metavar="TSV", help="a row for each map; once, or once for each subject")
+    add_map_options(add)
     add("--condition", metavar="COL", help="column of the design that names the condition (condition)")
-    add("--partition", metavar="COL", help="column of the design that names the run or half")
     add("--arrangement", choices=_ARRANGEMENTS, default="independent", help="prior over labels (%(default)s)")
     add("--theta", type=float, help="coupling of potts or conv-rbm (learned)")
     add("--symmetric", action="store_true", help="mirror the atlas, with k/2 parcels on each side")
@@ -123,13 +123,10 @@ def _check(arguments: Namespace) -> None:
         "confidence": (has_atlas, "--atlas"),
     }
     for name, (met, need) in needs.items():
-        if given(arguments, name) and not met:
-            raise vz.InputError(f"--{name.replace('_', '-')} needs {need}.")
+        refuse(arguments, () if met else [name], need)
 
 
 def _data(arguments: Namespace) -> vz.Maps | vz.Fusion:
-    if not (files := arguments.maps or []) and not getattr(arguments, "inventory", None):
+    if not (files := arguments.maps or []) and not arguments.inventory:
         raise vz.InputError("Name the files to parcellate.")
-    tables = arguments.design or [None]
-    design = tables if tables[1:] else tables[0], arguments.condition, arguments.partition
-    return features.data(arguments, files, lambda: vz.read_maps(files, *design, **reading_options(arguments)))
+    return features.data(arguments, files)

@@ -6,9 +6,10 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, given, holds_maps, reading_options
+from voxelzoo.cli.common import add_fitting_command, given, holds_maps
+from voxelzoo.cli.options import SEVERAL, add_map_options, add_run_options, read_maps, read_runs, refuse
 
-_OF_RUNS = ("events", "confounds", "confound_columns", "tr", "exclude", "high_pass", "ar_order")
+_OF_RUNS = ("events", "confounds", "confound_columns", "tr", "exclude", "hrf", "high_pass", "ar_order")
 _OF_MAPS = ("design", "partition", "noise_modes")
 
 
@@ -28,27 +29,24 @@ def add_to(commands: Any) -> None:
     add("--gamma", type=float, default=5.0, help="how many systems are expected (%(default)g)")
 
     add = command.add_argument_group("options of runs").add_argument
-    add("--events", nargs="+", metavar="TSV", help="one table, or one per run (found by their BIDS names)")
-    add("--confounds", nargs="+", metavar="FILE", help="one table per run, with a row per volume")
-    add("--confound-columns", nargs="*", metavar="NAME", help="the confounds to use, with wildcards")
-    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
-    add("--exclude", nargs="+", metavar="FILE", help="mask of a region to leave out and use as a confound")
+    add_run_options(add)
+    add("--exclude", **SEVERAL, metavar="FILE", help="mask of a region to leave out and use as a confound")
     add("--hrf", choices=("estimated", "canonical"), help="the response's shape (estimated)")
     add("--high-pass", type=float, metavar="HZ", help="model drift up to this frequency (a linear trend)")
     add("--ar-order", type=int, metavar="N", help="order of the whitening filter; 0 for none (1)")
 
     add = command.add_argument_group("options of activation maps").add_argument
     add("--maps", action="store_true", help="the files are maps; without --design each is a condition")
-    add("--design", metavar="TSV", help="table with a row for each of a subject's maps")
-    add("--partition", metavar="COL", help="column of the design that names the run or half")
+    add_map_options(add)
     add("--noise-modes", type=int, metavar="N", help="most patterns of shared noise to remove (5)")
 
 
 def _of_maps(arguments: Namespace) -> bool:
     maps = arguments.maps or arguments.design is not None or holds_maps(arguments, arguments.files)
-    for name in given(arguments, *((*_OF_RUNS, "hrf") if maps else _OF_MAPS)):
-        kind = "runs, but these are maps" if maps else "maps, which need --design or --maps"
-        raise vz.InputError(f"--{name.replace('_', '-')} is an option of {kind}.")
+    if maps:
+        refuse(arguments, _OF_RUNS, "runs, but these are maps")
+    else:
+        refuse(arguments, _OF_MAPS, "maps, so give --design or --maps")
     return maps
 
 
@@ -65,9 +63,7 @@ def _model(arguments: Namespace) -> Any:
 
 
 def _data(arguments: Namespace) -> vz.Runs | vz.Maps:
-    options = reading_options(arguments) | given(arguments, "condition")
     if _of_maps(arguments):
-        return vz.read_maps(arguments.files, **given(arguments, "design", "partition"), **options)
-    options |= given(arguments, "events", "confounds", "confound_columns", "tr")
-    runs = vz.read_runs(arguments.files, **options)
+        return read_maps(arguments, arguments.files)
+    runs = read_runs(arguments, arguments.files, arguments.events)
     return runs if arguments.exclude is None else vz.systems.without_region(runs, arguments.exclude)

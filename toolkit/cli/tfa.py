@@ -6,7 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, given, reading_options
+from voxelzoo.cli.common import add_fitting_command, given
+from voxelzoo.cli.options import add_run_options, read_images
 
 _SHAPES = {"blob": "Blob", "ellipsoid": "Ellipsoid"}
 _NOISES = {"subject": "Noise", "location": "LocationNoise"}
@@ -28,10 +29,8 @@ def add_to(commands: Any) -> None:
     )
     add("-k", type=int, required=True, help="number of sources")
     add("--plain", action="store_true", help="the paper's model: no drift or confounds removed, no tying")
-    add("--tr", type=float, metavar="SECONDS", help="repetition time (from the sidecar or header)")
+    add_run_options(add, events=False)
     add("--high-pass", type=float, metavar="HZ", help="remove drift up to this frequency (1/128)")
-    add("--confounds", nargs="+", metavar="FILE", help="one table per run (fMRIPrep's own)")
-    add("--confound-columns", nargs="*", metavar="NAME", help="the confounds to use, with wildcards")
     add("--conditions", metavar="FILE", help="a table with each image's condition, for --weights condition")
     add("--noise", choices=_NOISES, default="subject", help="what has its own noise variance (%(default)s)")
     add("--weights", choices=_WEIGHTS, default="independent", help="the weights' prior (%(default)s)")
@@ -59,8 +58,7 @@ def _model(arguments: Namespace) -> Any:
 
 
 def _data(arguments: Namespace) -> vz.Images:
-    options = given(arguments, "conditions", "confounds", "confound_columns", "tr")
-    return vz.read_images(arguments.images, **reading_options(arguments), **options)
+    return read_images(arguments, arguments.images)
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
