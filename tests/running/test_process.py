@@ -122,3 +122,7 @@ def test_the_memory_limit_of_an_enclosing_job_counts(tmp_path, monkeypatch, memb
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
     assert memory.available() == 4_000_000
+
+
+def test_a_size_is_never_written_with_an_exponent():
+    assert list(map(memory.in_words, (999, 999_600, 3.21e9))) == ["999 bytes", "1 MB", "3.21 GB"]

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 from xml.parsers.expat import ExpatError
 
 import numpy as np
@@ -19,7 +19,6 @@ from nibabel.wrapstruct import WrapStructError
 
 from voxelzoo.files import formats
 from voxelzoo.files.grids import HEMISPHERES, Grid, SurfaceGrid, VolumeGrid
-from voxelzoo.files.memory import require_memory
 from voxelzoo.files.surfaces import SIDES, structure_of
 from voxelzoo.files.tables import PathLike, existing
 from voxelzoo.files.volumes import volume_blocks
@@ -28,20 +27,9 @@ from voxelzoo.models.records import Record
 
 IN_MEMORY = "An image in memory"
 
-_DAMAGE = (
-    *(ImageFileError, HeaderDataError, WrapStructError, Cifti2HeaderError, ExpatError, zlib.error),
-    *(
-        AFNIHeaderError,
-        MGHError,
-        MincError,
-        OSError,
-        EOFError,
-        ValueError,
-        LookupError,
-        OverflowError,
-        TypeError,
-    ),
-)
+_OF_HEADERS = (HeaderDataError, WrapStructError, Cifti2HeaderError, AFNIHeaderError, MGHError, MincError)
+_OF_FILES = (ImageFileError, ExpatError, zlib.error, OSError, EOFError)
+_DAMAGE = (*_OF_HEADERS, *_OF_FILES, ValueError, LookupError, OverflowError, TypeError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +84,6 @@ class ImageFile:
             yield values if index is None else values.take(index, 1)
 
 
-class Image(NamedTuple):
-    """The contents of an image. `values` is (volume, place), and `tr` the header's, in seconds."""
-
-    name: str
-    values: np.ndarray
-    grid: Grid
-    tr: float | None
-
-
 class Mesh(Record):
     """A surface: its `points` (vertex, 3) in mm and its triangles. An unnamed structure is ""."""
 
@@ -138,13 +117,6 @@ def open_image(source: Any, like: Grid | None = None) -> ImageFile:
         return ImageFile(name, source, formats.header_of(image, name, like))
 
 
-def read_image(source: Any, like: Grid | None = None) -> Image:
-    """All of an image at once."""
-    image = open_image(source, like)
-    require_memory(8 * image.n_volumes * image.grid.size, image.name)
-    return Image(image.name, np.concatenate(list(image.blocks())), image.grid, image.header.tr)
-
-
 def mask_index(source: Any, grid: Grid | None = None, owner: str = "") -> tuple[Grid, np.ndarray]:
     """A mask's grid, which must be the `grid` of `owner`, and the places where it is finite and not 0."""
     own, values = read_mask(source, grid, owner)
@@ -153,14 +125,15 @@ def mask_index(source: Any, grid: Grid | None = None, owner: str = "") -> tuple[
 
 def read_mask(source: Any, grid: Grid | None = None, owner: str = "") -> tuple[Grid, np.ndarray]:
     """A mask's grid and values, with 0 for what is not finite. A list is one mask for both hemispheres."""
-    parts = [read_image(part, grid) for part in (source if isinstance(source, list | tuple) else [source])]
+    parts = [open_image(part, grid) for part in (source if isinstance(source, list | tuple) else [source])]
     parts.sort(key=lambda part: getattr(part.grid, "structures", ()))
-    for part in (part for part in parts if len(part.values) != 1):
-        raise InputError(f"{part.name}: a mask has one volume, but this has {len(part.values)}.")
+    for part in (part for part in parts if part.n_volumes != 1):
+        raise InputError(f"{part.name}: a mask has one volume, but this has {part.n_volumes}.")
     name, own = parts[0].name, joined([part.grid for part in parts])
     if grid is not None:
         require_grid(f"The mask {name}", own, grid, owner)
-    values = np.nan_to_num(np.concatenate([part.values[0] for part in parts]), posinf=0, neginf=0)
+    values = np.concatenate([block[0] for part in parts for block in part.blocks()])
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     if not values.any():
         raise InputError(f"{name}: the mask is empty.")
     return own, values
@@ -188,10 +161,8 @@ def read_meshes(sources: Any) -> tuple[Mesh, ...]:
     """One GIFTI, FreeSurfer or nilearn surface or several, with the left hemisphere first."""
     meshes = []
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        if (
+        if not isinstance(source, PathLike) and (
             parts := getattr(getattr(source, "mesh", source), "parts", None)
-            if not isinstance(source, PathLike)
-            else None
         ):
             meshes += [
                 Mesh(SIDES[side], np.array(own.coordinates, float), np.array(own.faces, int))

@@ -32,7 +32,7 @@ def require_memory(n_bytes: float, what: str, remedy: str = "", limit: int | Non
 def in_words(n_bytes: float) -> str:
     """A size such as "3.2 GB"."""
     for unit in ("bytes", "kB", "MB", "GB"):
-        if n_bytes < 1000:
+        if n_bytes < 999.5:
             return f"{n_bytes:.3g} {unit}"
         n_bytes /= 1000
     return f"{n_bytes:,.1f} TB"

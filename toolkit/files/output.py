@@ -120,14 +120,10 @@ def reserved(folder: PathLike, overwrite: bool) -> Iterator[OutputFolder]:
 
 
 @contextmanager
-def filling(
-    folder: PathLike, summary: dict[str, Any], overwrite: bool, inputs: Iterable[PathLike] = ()
-) -> Iterator[Path]:
+def filling(folder: PathLike, summary: dict[str, Any], overwrite: bool) -> Iterator[Path]:
     """A scratch folder. If the block succeeds, its files and `summary` replace the result in `folder`."""
-    with reserved(folder, overwrite) as own:
-        own.spare(inputs)
-        with own.replacing(summary) as scratch:
-            yield scratch
+    with reserved(folder, overwrite) as own, own.replacing(summary) as scratch:
+        yield scratch
 
 
 @contextmanager

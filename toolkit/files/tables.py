@@ -66,14 +66,13 @@ def read_table(
 
 def column(table: pd.DataFrame, name: Any, option: str | None = None) -> pd.Series:
     """A column that must exist, whatever its case and spacing. `option` is how to choose another."""
-    found = [own for own in table.columns if own == name] or [
-        c for c in table.columns if key_of(c) == key_of(name)
-    ]
+    found = [own for own in table.columns if own == name]
+    found = found or [own for own in table.columns if key_of(own) == key_of(name)]
     if len(found) != 1:
         problem = f"{len(found)} columns are named" if found else "no column"
         remedy = f" Choose one with {option}." if option else ""
-        listed = ", ".join(str(own)[:40] for own in table.columns[:40])
-        raise InputError(f"{table.attrs['source']}: {problem} {name!r}. Its columns are: {listed}.{remedy}")
+        known = ", ".join(str(own)[:40] for own in table.columns[:40])
+        raise InputError(f"{table.attrs['source']}: {problem} {name!r}. Its columns are: {known}.{remedy}")
     return table[found[0]]
 
 
@@ -135,9 +134,8 @@ def lookalikes(names: Iterable[str]) -> str | None:
     """A warning that names the conditions which differ only in case or in how a number is written."""
     alike: dict[Any, list[str]] = {}
     for name in names:
-        alike.setdefault(float(name) if re.fullmatch(r"\d+(\.\d+)?", name) else name.casefold(), []).append(
-            name
-        )
+        key = float(name) if re.fullmatch(r"\d+(\.\d+)?", name) else name.casefold()
+        alike.setdefault(key, []).append(name)
     groups = [" and ".join(map(repr, own)) for own in alike.values() if own[1:]]
     return f"These conditions look alike, but are kept apart: {listed(groups, '; ')}." if groups else None
 
@@ -150,16 +148,15 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     table.to_csv(path, sep="\t", index=False, float_format="%.10g", lineterminator="\n", na_rep="n/a")
 
 
+def as_typed(cell: str) -> str:
+    """A cell without the apostrophe that `write_table` may have put before it."""
+    return cell[1:] if _inert(cell[1:]) == cell else cell
+
+
 def _plain_label(cell: Any) -> str:
     """A label without its prefix, its leading zeros, and the .0 of a spreadsheet."""
-    return (
-        re.sub(
-            r"^(sub|ses|run)-|^(subject|subj|sub|session|ses|run|s|p)[_ ]?(?=\d)|\.0$",
-            "",
-            str(cell).casefold(),
-        ).lstrip("0")
-        or "0"
-    )
+    padding = r"^(sub|ses|run)-|^(subject|subj|sub|session|ses|run|s|p)[_ ]?(?=\d)|\.0$"
+    return re.sub(padding, "", str(cell).casefold()).lstrip("0") or "0"
 
 
 def _inert(cell: Any) -> Any:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from voxelzoo.data import Data
 from voxelzoo.files.stages import stage
+from voxelzoo.files.tables import listed
 from voxelzoo.inference.engine import Engine, Settings
 from voxelzoo.inference.loop import Observer, Search
 from voxelzoo.results.layout import Layout
@@ -33,9 +34,7 @@ def show_overview(data: Data, layout: Layout) -> None:
     ]
     lines.append(pd.DataFrame(overview(data, layout)).to_string(index=False, max_rows=30))
     if conditions := layout.conditions:
-        lines.append(
-            f"{len(conditions)} conditions: {', '.join(conditions[:40])}{', ...' * (len(conditions) > 40)}"
-        )
+        lines.append(f"{len(conditions)} conditions: {listed(conditions, most=40)}")
     print("\n".join(lines), flush=True)
 
 

@@ -15,18 +15,18 @@ def applies(other: str | Path, name: str | Path) -> bool:
     return all(own.get(key) == value for key, value in entities(other).items() if key in IDENTITY)
 
 
-def sidecar(name: str, raw: Path | None = None) -> dict[str, Any]:
+def sidecar(name: str, raw: Path | None) -> dict[str, Any]:
     """A file's metadata. Nearer JSON files override those higher up, and a derivative's override the raw."""
     path, merged = Path(name).absolute(), dict[str, Any]()
     own = entities(path)
     for folder in reversed(list(_folders(path, raw))):
         for file in _by_specificity(folder, f"*{suffix(path)}.json"):
-            if _shares_stem(file, path) or (suffix(file) == suffix(path) and _inherited(file, own)):
+            if stem(file) == stem(path) or (suffix(file) == suffix(path) and _inherited(file, own)):
                 merged |= _read_json(file)
     return merged
 
 
-def events_of(name: str, raw: Path | None = None) -> Path | None:
+def events_of(name: str, raw: Path | None) -> Path | None:
     """The events of a run: beside it, higher up, or in the raw data set that it was made from."""
     path = Path(name).absolute()
     own = stem(path).removesuffix("_bold")
@@ -63,7 +63,7 @@ def fmriprep_folders(root: Path) -> list[Path]:
     return sorted({*named, *made})
 
 
-def _folders(path: Path, raw: Path | None = None) -> Iterator[Path]:
+def _folders(path: Path, raw: Path | None) -> Iterator[Path]:
     """The folders that a file inherits from, the nearest first, in its own data set and then the raw one."""
     above = list(path.parents)[:4]
     depth = next((level + 1 for level, folder in enumerate(above) if folder.name.startswith("sub-")), 0)
@@ -86,10 +86,6 @@ def _raw_root(root: Path) -> Path | None:
 def _by_specificity(folder: Path, pattern: str) -> list[Path]:
     files = (file for file in folder.glob(pattern) if not file.name.startswith("."))
     return sorted(files, key=lambda file: (len(entities(file)), len(file.name), file.name))
-
-
-def _shares_stem(first: Path, second: Path) -> bool:
-    return stem(first) == stem(second)
 
 
 def _inherited(file: Path, own: dict[str, str] | None) -> bool:

@@ -80,10 +80,8 @@ def attach_confounds(inventory: Inventory, confounds: Any, wanted: bool) -> None
 
 def attach_timing(inventory: Inventory, tr: Any, raw: Path | None, needed: bool) -> None:
     """Give each run its TR, and the time of its first volume."""
-    runs, given = (
-        inventory.series(),
-        flat(as_list(tr.tolist() if isinstance(tr, np.ndarray) else tr)) or [None],
-    )
+    runs = inventory.series()
+    given = flat(as_list(tr.tolist() if isinstance(tr, np.ndarray) else tr)) or [None]
     if len(given) not in (1, len(runs)):
         raise InputError(f"Got {len(given)} TRs for {len(runs)} runs. Give one for all, or one for each.")
     for own, step in zip(runs, given * (len(runs) // len(given)), strict=True):

@@ -1,6 +1,5 @@
 """Conditions and partitions for maps that have no design: from what they are called, or else by position."""
 
-import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from voxelzoo.models.checks import InputError
 from voxelzoo.reading.called import Called
 from voxelzoo.reading.firstlevel import model_of
 from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, grouped
-from voxelzoo.reading.names import parts_of, unpadded, words
+from voxelzoo.reading.names import numbering, parts_of, unpadded, varying, words
 from voxelzoo.reading.people import named_subjects
 
 
@@ -78,8 +77,8 @@ def _names(inventory: Inventory, own: list[Entry], called: dict[Entry, Called]) 
     if clash and called[clash[0]].recorded and len({tuple(parts_of(entry.name)[:-1]) for entry in clash}) > 1:
         inventory.refuse(
             f"{listed((entry.name for entry in clash), ' and ', 2)} are both {called[clash[0]].name!r}, and "
-            "may be "
-            f"two models of one run. Give one model, or name the folders run1, run2 and so on. Or: {REMEDY}"
+            "may be two models of one run. Give one model, or name the folders run1, run2 and so on. "
+            f"Or: {REMEDY}"
         )
     names, several_files = {}, len({entry.name for entry in inventory.entries}) > len(inventory.by_subject())
     for entry in own:
@@ -97,13 +96,11 @@ def _names(inventory: Inventory, own: list[Entry], called: dict[Entry, Called]) 
 
 def _numbers(names: set[str]) -> dict[str, str]:
     """For names such as cope1 to cope9 that only count the maps, their numbers from 1."""
-    split = {name: re.fullmatch(r"(\D*)(\d+)(\D*)", name) for name in names}
-    if not all(split.values()) or len({(own[1], own[3]) for own in split.values() if own}) > 1:
+    if not (numbers := numbering(names)):
         return {}
-    numbers = {name: int(own[2]) for name, own in split.items() if own}
-    first, last = min(numbers.values()), max(numbers.values())
-    whole = first <= 1 and len(set(numbers.values())) == last - first + 1
-    return {name: str(number - first + 1) for name, number in numbers.items()} if whole else {}
+    first, last = min(numbers), max(numbers)
+    whole = first <= 1 and len(set(numbers)) == last - first + 1
+    return {name: str(n - first + 1) for name, n in zip(names, numbers, strict=True)} if whole else {}
 
 
 def _by_position(inventory: Inventory, despite_names: bool) -> None:
@@ -132,24 +129,23 @@ def _check_lengths(inventory: Inventory, called: dict[Entry, Called]) -> None:
 def _refuse_lengths(inventory: Inventory, label: str, own: int, first: str, expected: int) -> None:
     inventory.refuse(
         f"Subject {label} has {own} maps, but subject {first} has {expected}, and no names say which is "
-        "which. "
-        f"Give each subject its own design (--design). Or: {REMEDY}"
+        f"which. Give each subject its own design (--design). Or: {REMEDY}"
     )
 
 
 def _check_words(inventory: Inventory, called: dict[Entry, Called]) -> None:
     """Warn if a lone subject's files look like a grid of people by conditions."""
     keys = [called[entry].file.split("_") for entry in inventory.entries if not called[entry].stated]
-    varying = [set(own) for own in zip(*keys, strict=False) if len(set(own)) > 1]
-    named = named_subjects([entry.name for entry in inventory.entries])
+    differing = list(map(set, varying(keys)))
+    named = any(named_subjects([entry.name for entry in inventory.entries]))
     if (
-        not any(named)
+        not named
         and len(inventory.by_subject()) == 1
-        and len(varying) > 1
-        and len(varying[0]) < len(keys)
+        and len(differing) > 1
+        and len(differing[0]) < len(keys)
     ):
         inventory.warnings.append(
-            f"All {len(keys)} maps are taken as one subject's. If {listed(sorted(varying[0]))} are people: "
+            f"All {len(keys)} maps are taken as one subject's. If {listed(sorted(differing[0]))} are people: "
             f"{REMEDY}"
         )
 

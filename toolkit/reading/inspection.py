@@ -82,8 +82,9 @@ def inspect(
     """
     of_maps = design is not None or partition is not None
     holds = "maps" if of_maps else "images" if events is None else "runs"
+    chosen: dict[str, Any] = {"mask": mask, "tr": tr, "task": task, "space": space, "kind": kind}
     request = Request(
-        files, holds, design, condition, partition, events, confounds, None, mask, tr, task, space, kind
+        files, holds, design, condition, partition, events=events, confounds=confounds, **chosen
     )
     inventory = take_stock(request, strict=False)
     for message in dict.fromkeys(inventory.warnings):
@@ -164,7 +165,7 @@ def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request,
     stated = from_table and any(entry.condition for entry in inventory.entries)
     called = split_into_maps(inventory, records, keep_all=listed or from_table or request.kind == "all")
     if designs.is_numeric(design) or (listed and not needed):
-        any(warn_of_order(inventory, own) for own in inventory.by_subject().values())
+        warn_of_order(inventory, inventory.by_subject().values())
     elif listed:
         designs.apply_designs(inventory, called, *designs.tables_for(inventory, design, condition, partition))
     else:
@@ -179,7 +180,7 @@ def _describe_maps(inventory: Inventory, records: FirstLevels, request: Request,
 
 
 def _describe_runs(inventory: Inventory, request: Request) -> None:
-    any(warn_of_order(inventory, own) for own in inventory.series())
+    warn_of_order(inventory, inventory.series())
     with_events = request.holds == "runs"
     if with_events or not inventory.strict:
         companions.attach_events(inventory, request.events)

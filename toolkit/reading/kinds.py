@@ -110,9 +110,7 @@ def _asked_for(
 
 
 def _one_statistic(inventory: Inventory, kinds: dict[str, str], of_maps: bool, searched: bool) -> list[str]:
-    present = sorted(
-        set(kinds.values()), key=lambda kind: (_RANK.get(kind, 9), of_maps and kind == "bold", kind)
-    )
+    present = sorted(set(kinds.values()), key=lambda kind: (_RANK.get(kind, 9), kind))
     if of_maps and any(kind != "bold" and is_data(kind) for kind in present):
         present.sort(key=lambda kind: kind == "bold")
     best, shown = present[0], ", ".join(dict.fromkeys(kind or "map" for kind in present))
@@ -178,7 +176,7 @@ def _versions(names: Sequence[str], of_maps: bool | None) -> dict[str, tuple]:
         path, own = Path(name), stem(name)
         marks = {*variant.findall(own), path.name[len(own) :].strip(".+")}
         base = variant.sub("", own)
-        if prefix := re.match(rf"{_SPM_PREFIX}?(?=sub-|(beta|con)_\d{{4}})", base) or (
+        if prefix := re.match(rf"{_SPM_PREFIX}(?=sub-|(beta|con)_\d{{4}})", base) or (
             not of_maps and _prefix(base, path.parent, beside)
         ):
             marks, base = marks | {f"prefix-{prefix[0]}"}, base[len(prefix[0]) :]

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
@@ -68,6 +68,18 @@ def unpadded(text: str) -> str:
 def words(text: str) -> tuple[str, ...]:
     """The words and numbers in some text, for comparing names whatever their case and punctuation."""
     return tuple(map(unpadded, re.findall(r"\d+|[^\W\d_]+", text.casefold())))
+
+
+def varying(keys: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+    """The words of all names at each position where they differ."""
+    return [own for own in zip(*keys, strict=False) if len(set(own)) > 1]
+
+
+def numbering(names: Collection[str]) -> list[int] | None:
+    """The number in each name, if they differ in nothing else, as cope1 and cope2 do."""
+    split = [match for name in names if (match := re.fullmatch(r"(\D*)(\d+)(\D*)", name))]
+    alike = len(split) == len(names) and len({(match[1], match[3]) for match in split}) == 1
+    return [int(match[2]) for match in split] if alike else None
 
 
 def entities(name: str | Path) -> dict[str, str]:

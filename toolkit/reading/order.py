@@ -1,7 +1,7 @@
 """Signs that maps or volumes which were taken in order should not have been."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import pandas as pd
@@ -14,19 +14,20 @@ from voxelzoo.reading.names import natural, words
 Rows = dict[Entry, int]
 
 
-def warn_of_order(inventory: Inventory, own: Sequence[Entry]) -> bool:
-    """Warn if files that differ only in their numbers are not in the order of those."""
-    names = list(dict.fromkeys(entry.name for entry in own))
-    numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1
-    if not numbered or names == sorted(names, key=natural):
-        return False
-    late, early = next((a, b) for a, b in pairwise(names) if natural(a) > natural(b))
-    inventory.warnings.append(
-        f"{late} comes before {early}, and files that are named one by one keep their order. If that is not "
-        "meant, give their folder, pad the numbers with zeros, or use a design with a file column or an "
-        "--inventory."
-    )
-    return True
+def warn_of_order(inventory: Inventory, groups: Iterable[Sequence[Entry]]) -> bool:
+    """Warn of the first group whose files differ only in their numbers, and are not in the order of those."""
+    for own in groups:
+        names = list(dict.fromkeys(entry.name for entry in own))
+        numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1
+        if numbered and names != sorted(names, key=natural):
+            late, early = next((a, b) for a, b in pairwise(names) if natural(a) > natural(b))
+            inventory.warnings.append(
+                f"{late} comes before {early}, and files that are named one by one keep their order. If that "
+                "is not meant, give their folder, pad the numbers with zeros, or use a design with a file "
+                "column or an --inventory."
+            )
+            return True
+    return False
 
 
 def check_order(
@@ -42,7 +43,7 @@ def check_order(
             else grouped(own, lambda e: called[e].repeat).values()
         )
     )
-    if any(warn_of_order(inventory, same) for same in blocks):
+    if warn_of_order(inventory, blocks):
         return
     shared = [
         (own, {row: words(called[e].name) for e, row in rows.items()})
@@ -56,9 +57,8 @@ def check_order(
             continue
         message = (
             f"Row {row + 1} of the design is {listed(expected[row], ' ', 20)!r} for subject "
-            f"{first[0].subject}, but "
-            f"{listed(names[row], ' ', 20)!r} for subject {own[0].subject}. Give each subject its own "
-            f"design. Or: {REMEDY}"
+            f"{first[0].subject}, but {listed(names[row], ' ', 20)!r} for subject {own[0].subject}. "
+            f"Give each subject its own design. Or: {REMEDY}"
         )
         reordered = sorted(names.values()) == sorted(expected.values())
         return inventory.refuse(message) if reordered else inventory.warnings.append(message)

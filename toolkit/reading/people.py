@@ -11,10 +11,12 @@ from voxelzoo.reading.inventory import REMEDY, Entry, Inventory, grouped
 from voxelzoo.reading.names import (
     Label,
     folder_label,
+    numbering,
     parts_of,
     shared_depth,
     sub_label,
     unpadded,
+    varying,
     without_repeats,
     words,
 )
@@ -245,18 +247,16 @@ def _own_names(keys: list[tuple[str, ...]], regrouped: bool, parts: list[str]) -
     """The one word in which the subjects' paths differ, unless numbers from 01 say as much."""
     if len(keys) == 1:
         return next(([match[2].zfill(2)] for part in parts[:-4:-1] if (match := _CLEAR.search(part))), None)
-    varying = [own for own in zip(*keys, strict=False) if len(set(own)) > 1]
-    if len(set(map(len, keys))) > 1 or len(varying) != 1 or len(set(varying[0])) < len(keys):
+    differing = varying(keys)
+    if len(set(map(len, keys))) > 1 or len(differing) != 1 or len(set(own := differing[0])) < len(keys):
         return None
-    split = [re.fullmatch(r"(\D*)(\d+)(\D*)", word) for word in varying[0]]
-    if all(split) and len({(match[1], match[3]) for match in split if match}) == 1:
-        numbers = [int(match[2]) for match in split if match]
+    if numbers := numbering(own):
         distinct = len(set(numbers)) == len(keys) and numbers != list(range(len(keys)))
         return [f"{number:02d}" for number in numbers] if distinct else None
-    return list(varying[0]) if regrouped or all(re.search(r"\d", word) for word in varying[0]) else None
+    return list(own) if regrouped or all(re.search(r"\d", word) for word in own) else None
 
 
 def _crossed(keys: Sequence[tuple[str, ...]]) -> bool:
     """Whether two things vary across each other, as in anna_a, anna_b, bob_a and bob_b."""
-    varying = [own for own in zip(*keys, strict=False) if len(set(own)) > 1]
-    return len(varying) > 1 and all(len(set(own)) <= len(keys) / 2 for own in varying)
+    differing = varying(keys)
+    return len(differing) > 1 and all(len(set(own)) <= len(keys) / 2 for own in differing)

@@ -103,10 +103,10 @@ def read_runs(
         mesh: As for `read_maps`, and so are `task`, `space`, `kind`, `inventory` and `lazy`.
     """
     holds, events = ("rest", None) if events is False else ("runs", events)
-    tables = (events, confounds, confound_columns)
+    chosen = {"task": task, "space": space, "kind": kind, "inventory": inventory}
+    tables = {"events": events, "confounds": confounds, "confound_columns": confound_columns}
     found = Opened(
-        Request(bold_files, holds, None, condition, None, *tables, mask, tr, task, space, kind, inventory),
-        mesh,
+        Request(bold_files, holds, condition=condition, mask=mask, tr=tr, **tables, **chosen), mesh
     )
     runs = Runs(
         found.values(lazy),
@@ -150,11 +150,10 @@ def read_images(
         confounds: As for `read_runs`, and so are `confound_columns` and `tr`.
         mesh: As for `read_maps`, and so are `task`, `space`, `kind`, `inventory` and `lazy`.
     """
-    tables = (None, confounds, confound_columns)
+    chosen = {"task": task, "space": space, "kind": kind, "inventory": inventory}
+    tables = {"confounds": confounds, "confound_columns": confound_columns}
     listing: list | None = None if conditions is None else []  # they count every map, so none is passed over
-    found = Opened(
-        Request(files, "images", None, listing, None, *tables, mask, tr, task, space, kind, inventory), mesh
-    )
+    found = Opened(Request(files, "images", condition=listing, mask=mask, tr=tr, **tables, **chosen), mesh)
     if is_nested(conditions):
         conditions = found.in_order(conditions)
     elif conditions is None and any(map(any, named := found.of_each_map("condition"))):

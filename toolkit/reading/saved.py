@@ -8,19 +8,20 @@ import pandas as pd
 
 from voxelzoo.files.grids import Grid
 from voxelzoo.files.images import ImageFile, open_image
-from voxelzoo.files.tables import PathLike, column, has_column, missing, numbers, read_table, where
+from voxelzoo.files.tables import PathLike, as_typed, column, has_column, missing, numbers, read_table, where
 from voxelzoo.models.checks import InputError
 from voxelzoo.reading.inventory import COLUMNS, Entry, Inventory
 from voxelzoo.reading.names import entities, unpadded
 from voxelzoo.reading.series import both_sides
 
 _ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
+_REQUIRED = ("file", "subject")
 
 
 def is_inventory(source: Any) -> bool:
     """Whether something is a table with a column of files."""
     if isinstance(source, PathLike) and str(source).lower().endswith(_ENDINGS) and Path(source).is_file():
-        source = read_table(source, wanted=("file", "subject"))
+        source = read_table(source, wanted=_REQUIRED)
     elif isinstance(source, dict):
         return "file" in source
     return (
@@ -32,7 +33,7 @@ def is_inventory(source: Any) -> bool:
 
 def kinds_in(source: Any) -> set[str]:
     """Whether the rows that are read are runs ("bold") or maps ("map"), as far as the table says."""
-    table = read_table(source, "The inventory", ("file", "subject"))
+    table = read_table(source, "The inventory", _REQUIRED)
     cells = (
         _texts(table, name) if has_column(table, name) else [""] * len(table)
         for name in ("kind", "condition", "skipped")
@@ -45,10 +46,11 @@ def kinds_in(source: Any) -> set[str]:
 
 def read_inventory(inventory: Inventory, source: Any, like: Grid | None) -> None:
     """Make an entry of each row that is not marked as skipped. Only `file` and `subject` must be there."""
-    table = read_table(source, "The inventory", ("file", "subject"))
+    table = read_table(source, "The inventory", _REQUIRED)
     inventory.consulted.append(source)
     home = Path(source).parent if isinstance(source, PathLike) else Path()
-    column(table, "file"), column(table, "subject")
+    for name in _REQUIRED:
+        column(table, name)
     if has_column(table, "data_set") and column(table, "data_set").nunique() > 1:
         raise InputError(f"{table.attrs['source']} lists several data sets. Give each its own inventory.")
     cells = {name: _texts(table, name) for name in COLUMNS if has_column(table, name)}
@@ -58,14 +60,12 @@ def read_inventory(inventory: Inventory, source: Any, like: Grid | None) -> None
     opened: dict[Path, ImageFile] = {}
     seen: dict[tuple, int] = {}
     for position in range(len(table)):
-        row, place = (
-            {name: own[position] for name, own in cells.items() if own[position]},
-            where(table, position),
-        )
+        row = {name: own[position] for name, own in cells.items() if own[position]}
+        place = where(table, position)
         if _is_skipped(row.get("skipped", "")):
             inventory.skipped.append(row)
             continue
-        for name in (name for name in ("file", "subject") if name not in row):
+        for name in (name for name in _REQUIRED if name not in row):
             raise InputError(f"{place}: the {name} is missing. Fill it in, or write a reason under skipped.")
         paths = [_found(row[name], home, place) for name in ("file", "right_file") if name in row]
         files = [opened.get(path) or opened.setdefault(path, open_image(path, like)) for path in paths]
@@ -99,11 +99,7 @@ def _texts(table: pd.DataFrame, name: str) -> list[str]:
     """A column as text, without the apostrophes that kept a spreadsheet from running it."""
     cells = column(table, name)
     texts = (f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    plain = (
-        text[1:] if text[:1] == "'" and text[1:].lstrip().startswith(tuple("=+-@")) else text
-        for text in texts
-    )
-    return ["" if gap else text for text, gap in zip(plain, missing(cells), strict=True)]
+    return ["" if gap else as_typed(text) for text, gap in zip(texts, missing(cells), strict=True)]
 
 
 def _found(cell: str, home: Path, place: str) -> Path:
