@@ -5,13 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from sklearn.cluster import AgglomerativeClustering
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from voxelzoo.inference.parcellation.passes import ReducedMaps, Tally
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.inference.starts import kmeans, subsample
+from voxelzoo.inference.starts import kmeans, subsample, ward
 from voxelzoo.inference.subjects import Statistics, Subjects
 
 _POINTS_PER_PARCEL = 60
@@ -61,7 +59,7 @@ class Probed(NamedTuple):
         points = (points - middle).nan_to_num(0.0)
         scale = torch.cat([own.norm().expand(own.shape[1]) for own in points.split(self.widths, 1)])
         scale = scale.where(scale > 0, 1)
-        cluster = _ward if restart < 2 and len(points) > n_clusters else kmeans
+        cluster = ward if restart < 2 and len(points) > n_clusters else kmeans
         return cluster(points / scale, n_clusters) * scale + middle
 
 
@@ -73,14 +71,6 @@ def probe(subjects: Subjects, n_parcels: int, weigh: Callable[[ReducedMaps], Ten
         _, sums = subjects.sweep(partial(_probe, widths, share, weigh), [None] * len(subjects))
     rows = torch.cat(sorted(sums.rows, key=lambda own: float(own.nansum()))).double()
     return Probed(sums.totals.sums["total"] / sums.totals.sums["weight"], rows, list(widths.values()))
-
-
-def _ward(points: Tensor, n_clusters: int) -> Tensor:
-    """Centres (cluster, feature), from the largest cluster to the smallest."""
-    labels = AgglomerativeClustering(n_clusters).fit_predict(points.cpu().numpy())
-    member = one_hot(torch.from_numpy(labels).long(), n_clusters).T.to(points)
-    size = member.sum(1, keepdim=True)
-    return (member @ points / size)[size.squeeze(1).argsort(descending=True, stable=True)]
 
 
 def _widths(subject: ReducedMaps) -> dict[int, int]:

@@ -1,5 +1,6 @@
 """Signal layers: how activations become data."""
 
+import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
@@ -7,7 +8,6 @@ from typing import Any, ClassVar
 import pyro
 import torch
 from pyro.distributions import Gamma, MultivariateNormal, Normal
-from scipy.stats import gamma
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_count, require_positive
@@ -120,8 +120,8 @@ class RegressionLayer(SignalLayer):
 
     def canonical(self, delay: float = 0.0) -> Tensor:
         """h̄, the usual difference of two gamma densities, with a peak of 1 and `delay` s late. (lag,)"""
-        seconds = self.lags().cpu().numpy() - delay
-        return torch.from_numpy((gamma.pdf(seconds, 6) - gamma.pdf(seconds, 16) / 6) / _PEAK)
+        seconds = (self.lags().cpu() - delay).clamp(min=0)
+        return _double_gamma(seconds) / _double_gamma(seconds.new_tensor(5))
 
     def prior(self, like: Tensor) -> MultivariateNormal | None:
         """The prior of a subject's HRF in the dtype of `like`, if the layer estimates one."""
@@ -212,4 +212,6 @@ class EstimatedHRF(RegressionLayer):
         )
 
 
-_PEAK = float(gamma.pdf(5, 6) - gamma.pdf(5, 16) / 6)
+def _double_gamma(seconds: Tensor) -> Tensor:
+    """The gamma density of shape 6, less a sixth of that of shape 16."""
+    return (seconds**5 / math.factorial(5) - seconds**15 / float(math.factorial(15)) / 6) * (-seconds).exp()

@@ -13,7 +13,7 @@ import voxelzoo as vz
 from voxelzoo.files.spaces import Space
 from voxelzoo.models import TFA, Parcellation
 from voxelzoo.reports import explorer
-from voxelzoo.reports.figures import label_table
+from voxelzoo.reports.palette import label_table
 from voxelzoo.results.components import ComponentMaps, Components
 
 BROWSER = os.environ.get("VOXELZOO_BROWSER") or shutil.which("chromium") or shutil.which("chromium-browser")

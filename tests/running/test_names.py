@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from voxelzoo.files.names import distinct, subject_stems
-from voxelzoo.reports.figures import heatmap_figure, label_table
+from voxelzoo.reports.figures import heatmap_figure
 from voxelzoo.reports.lettering import fonts_for, literal
+from voxelzoo.reports.palette import label_table
 
 ALIKE = st.lists(st.sampled_from(["sub-", "a", "A", "+", "%2B", "/", ".", "я" * 40, " (2)"]), max_size=4).map(
     "".join

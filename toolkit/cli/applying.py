@@ -21,7 +21,7 @@ from voxelzoo.files.stages import counted, stage, timed
 from voxelzoo.files.tables import write_table
 from voxelzoo.parcellation.posterior import parcel_table
 from voxelzoo.reading.saved import is_inventory
-from voxelzoo.reports.figures import label_table
+from voxelzoo.reports.palette import label_table
 from voxelzoo.reports.segmentation import most_probable
 from voxelzoo.results.fit import current_versions
 from voxelzoo.tfa.family import write_subjects

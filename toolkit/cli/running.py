@@ -19,7 +19,6 @@ from voxelzoo.inference.subjects import Workers
 from voxelzoo.models import Model
 from voxelzoo.models.checks import InputError, require_positive
 from voxelzoo.reports.folder import write_report, write_result
-from voxelzoo.resampling.run import resample_or_warn
 from voxelzoo.results import Fit, load
 
 
@@ -42,6 +41,8 @@ def run(arguments: Namespace) -> Fit:
         result = finished or _fit_and_write(arguments, out, model, data, options | {"client": client})
         if arguments.resample and result.intervals is None:
             with stage("resampling"):
+                from voxelzoo.resampling.run import resample_or_warn
+
                 resample_or_warn(result, data, client=client)
             write_result(result, out, bids)
         elif ("dataset_description.json" in out.summary()["outputs"]) != bids:

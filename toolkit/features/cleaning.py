@@ -7,8 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from nilearn.signal import butterworth
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from voxelzoo.data import Run, Runs
 from voxelzoo.files.events import no_events
@@ -210,6 +209,9 @@ def _cleaned(
 
 def _low_pass(kept: np.ndarray, tr: float, cut_off: float) -> np.ndarray:
     """The filter (kept, kept). Censored volumes are bridged by straight lines, so that they cannot ring."""
+    from nilearn.signal import butterworth
+
     index = np.flatnonzero(kept)
-    bridged = make_interp_spline(index, np.eye(len(index)), k=1)(np.arange(index[0], index[-1] + 1))
+    lines = scipy.interpolate.make_interp_spline(index, np.eye(len(index)), k=1)
+    bridged = lines(np.arange(index[0], index[-1] + 1))
     return butterworth(bridged, 1 / tr, low_pass=cut_off, copy=True)[index - index[0]]

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from voxelzoo.data import Runs
 from voxelzoo.data.base import Stored
@@ -52,7 +52,7 @@ class _Drawn(Stored):
     def read(self) -> np.ndarray:
         random = np.random.default_rng(self.seed)
         shocks = random.standard_normal((self.shape[0], len(self.mixing) + 1))
-        courses = lfilter([(1 - _MEMORY**2) ** 0.5], [1, -_MEMORY], shocks, axis=0)
+        courses = scipy.signal.lfilter([(1 - _MEMORY**2) ** 0.5], [1, -_MEMORY], shocks, axis=0)
         networks = courses[:, 1:] @ (self.mixing / np.linalg.norm(self.mixing, axis=0)) + courses[:, :1]
         values = random.standard_normal(self.shape, np.float32)
         values *= self.noise

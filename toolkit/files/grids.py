@@ -1,6 +1,7 @@
 """The places that a file has values for, and how values at them go back into a file of that format."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -233,10 +234,17 @@ def map_names(values: np.ndarray, names: Sequence[str] | None) -> list[str]:
 
 def legend(table: pd.DataFrame) -> dict[int, tuple[str, tuple[float, ...]]]:
     """The name and colour of each label, and of 0."""
+    named = {int(row["index"]): (row["name"], _rgba(row["color"])) for _, row in table.iterrows()}
+    return {0: ("???", (0.0, 0.0, 0.0, 0.0)), **named}
+
+
+def _rgba(colour: Any) -> tuple[float, ...]:
+    """The usual "#rrggbb" does not wait for Matplotlib."""
+    if re.fullmatch("#[0-9a-f]{6}", str(colour)):
+        return (*(own / 255 for own in bytes.fromhex(colour[1:])), 1.0)
     from matplotlib.colors import to_rgba
 
-    named = {int(row["index"]): (row["name"], to_rgba(row["color"])) for _, row in table.iterrows()}
-    return {0: ("???", (0.0, 0.0, 0.0, 0.0)), **named}
+    return to_rgba(colour)
 
 
 def integers(labels: np.ndarray) -> np.ndarray:

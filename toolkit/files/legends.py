@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import is_color_like, to_hex
 from nibabel.gifti import GiftiImage
 
 from voxelzoo.files import formats
@@ -25,6 +24,8 @@ _NAME = ("name", "labelname", "roiname", "regionname", "label", "region", "struc
 
 def embedded(image: ImageFile) -> Legend:
     """The label table inside a CIFTI or GIFTI file or an annotation."""
+    from matplotlib.colors import to_hex
+
     loaded = formats.load(image.source, image.name, header_only=True)
     if isinstance(loaded, GiftiImage):
         entries = {label.key: (label.label, label.rgba) for label in loaded.labeltable.labels}
@@ -37,6 +38,8 @@ def embedded(image: ImageFile) -> Legend:
 
 def tabled(source: Any, labels: Sequence[int] | None) -> Legend:
     """The entries of a table for an image's `labels`, which are None if it holds probabilities."""
+    from matplotlib.colors import is_color_like, to_hex
+
     table = read_table(source, "The label table", ("index", "name"), comments=True)
     name, header = table.attrs["source"], [re.sub(r"[\W_]", "", str(own).lower()) for own in table.columns]
     rows = table.to_numpy(object).tolist()

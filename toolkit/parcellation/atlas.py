@@ -18,7 +18,7 @@ from voxelzoo.models.checks import InputError, require_positive
 from voxelzoo.reading.inventory import as_list
 from voxelzoo.reading.names import entities, stem
 from voxelzoo.reading.series import both_sides
-from voxelzoo.reports.figures import label_table
+from voxelzoo.reports.palette import label_table
 
 _REACH = 2.0
 """A parcel that is this many mm further away is e times less likely to replace an atlas's label."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import xarray as xr
 from torch import Tensor
@@ -19,7 +19,6 @@ from voxelzoo.models import Parcellation
 from voxelzoo.parcellation import replication
 from voxelzoo.parcellation.components import components
 from voxelzoo.parcellation.description import describe, twins
-from voxelzoo.parcellation.figures import figures
 from voxelzoo.parcellation.matching import compare_labels
 from voxelzoo.parcellation.posterior import parcel_table, posterior
 from voxelzoo.parcellation.prepare import MapLayout, prepare
@@ -27,6 +26,9 @@ from voxelzoo.parcellation.simulation import simulate
 from voxelzoo.parcellation.validation import split_off, split_off_last
 from voxelzoo.reports import segmentation
 from voxelzoo.results import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class ParcellationFamily(Family):
@@ -41,7 +43,6 @@ class ParcellationFamily(Family):
     simulate = staticmethod(simulate)
     components = staticmethod(components)
     describe = staticmethod(describe)
-    figures = staticmethod(figures)
 
     def engine(self, model: Parcellation) -> type[ParcellationEngine]:
         return ParcellationEngine if model.normalised else ContrastiveEngine
@@ -71,6 +72,11 @@ class ParcellationFamily(Family):
         write_segmentation(
             folder, "group", fit.layout.spaces[0], atlas, segmentation.most_probable(atlas), table
         )
+
+    def figures(self, fit: Fit) -> Iterator[tuple[str, "Figure"]]:
+        from voxelzoo.parcellation.figures import figures
+
+        return figures(fit)
 
     def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
         dims: dict[str, tuple[str, ...]] = {"label": ("location",), "hidden": ("unit",)}

@@ -11,8 +11,9 @@ from voxelzoo.parcellation.posterior import parcel_table
 from voxelzoo.reports import segmentation
 from voxelzoo.reports.figures import heatmap_figure, label_figure, literal, new_figure, value_figure
 from voxelzoo.results import Fit
+from voxelzoo.results.intervals import interval, resampled_over
 
-_MOST_SUBJECTS = 30
+_MOST_SUBJECTS, _MOST_PANELS, _MOST_TICKS = 30, 24, 32
 
 
 def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
@@ -23,6 +24,8 @@ def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     elif profile.size:
         unit = "Response (unit length)" if spaces == {"directions"} else "Response"
         yield "Profiles", heatmap_figure(profile, table, unit)
+    if "profile" in resampled_over(fit):
+        yield "Profiles with intervals", _interval_figure(fit, table)
     space, atlas = fit.layout.spaces[0], fit.posterior["atlas"].to_numpy()
     maps = {"group": (space, segmentation.most_probable(atlas))}
     yield "Most probable parcel", label_figure(maps | dict(segmentation.shown_subjects(fit)), table)
@@ -107,4 +110,29 @@ def _parcel_figure(fit: Fit, table: pd.DataFrame) -> Figure:
     size.set_yticks(range(0, n_parcels, every), map(literal, table["name"][::every]))
     size.set(xlabel="Share of locations (%); a dot is a subject", ylim=(n_parcels - 0.4, -0.6))
     certainty.set(xlabel="Mean probability of the label, where it is the most probable", xlim=(0, 1.01))
+    return figure
+
+
+def _interval_figure(fit: Fit, table: pd.DataFrame) -> Figure:
+    """Profiles with their resampled intervals, which a heat map cannot show."""
+    profile, (low, high, kind) = fit.posterior["profile"], interval(fit, "profile")
+    labels, names = table[:_MOST_PANELS], profile["condition"].to_numpy()
+    n_rows, places, every = -(-len(labels) // 2), np.arange(len(names)), len(names) // _MOST_TICKS + 1
+    figure = new_figure(1.6 + n_rows)
+    grid = figure.subplots(n_rows, 2, squeeze=False).ravel()
+    for k, (axes, colour) in enumerate(zip(grid, labels["color"], strict=False)):
+        axes.bar(places, profile[k], color=colour)
+        axes.vlines(places, low[k], high[k], color="k", linewidth=0.8)
+        axes.set_title(literal(labels["name"].iloc[k]), loc="left", fontsize=9, pad=3)
+        axes.spines[["top", "right"]].set_visible(False)
+        shown = slice(None, None, every) if k >= len(labels) - 2 else slice(0)
+        axes.set_xticks(places[shown], map(literal, names[shown]), rotation=90, fontsize=7)
+        axes.xaxis.set_in_layout(k >= len(grid) - 2)
+    for axes in grid[len(labels) :]:
+        axes.remove()
+    rest = f" The other {len(profile) - len(labels)} parcels are in intervals.tsv." * (
+        len(profile) > len(labels)
+    )
+    figure.supylabel("Response", fontsize=10)
+    figure.supxlabel(f"Whiskers: {kind}.{rest}", fontsize=9)
     return figure

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
-from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 from voxelzoo.models.checks import InputError, require_count
 
@@ -20,11 +19,13 @@ def compare_labels(found: Any, reference: Any) -> dict[str, float]:
         found: Labels from 1 of any shape, or probabilities with one more axis, for parcels.
         reference: Labels from 1. A location that is 0 in either is left out.
     """
+    from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
+
     found, reference = np.asarray(found), np.asarray(reference)
     soft = found.ndim == reference.ndim + 1
     labels = np.where(found.any(-1), found.argmax(-1) + 1, 0) if soft else found
     overlap, both = _overlap(labels, reference)
-    rows, columns = linear_sum_assignment(overlap, maximize=True)
+    rows, columns = scipy.optimize.linear_sum_assignment(overlap, maximize=True)
     sizes = overlap.sum(1)[rows] + overlap.sum(0)[columns]
     n_parcels = max(overlap.any(0).sum(), overlap.any(1).sum())
     dice = (2 * overlap[rows, columns] / sizes.clip(min=1)).sum() / n_parcels
@@ -36,7 +37,7 @@ def compare_labels(found: Any, reference: Any) -> dict[str, float]:
         "nmi": float(normalized_mutual_info_score(reference[both], labels[both])),
         "dice": float(dice),
         "absolute_error": float(
-            2 - 2 * overlap[linear_sum_assignment(overlap, maximize=True)].sum() / both.sum()
+            2 - 2 * overlap[scipy.optimize.linear_sum_assignment(overlap, maximize=True)].sum() / both.sum()
         ),
     }
 
@@ -53,7 +54,7 @@ def calibration_error(membership: Any, reference: Any, bins: int = 10) -> float:
     membership, reference = np.asarray(membership), np.asarray(reference)
     labels = np.where(membership.any(-1), membership.argmax(-1) + 1, 0)
     overlap, both = _overlap(labels, reference, n_parcels=max(membership.shape[-1], int(reference.max())))
-    matched = linear_sum_assignment(overlap.T, maximize=True)[1] + 1
+    matched = scipy.optimize.linear_sum_assignment(overlap.T, maximize=True)[1] + 1
     top, right = membership.max(-1)[both], matched[labels[both] - 1] == reference[both]
     return float(
         np.abs(np.bincount(np.minimum(top * bins, bins - 1).astype(int), top - right)).sum() / len(top)
@@ -76,7 +77,7 @@ def align(posterior: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
         overlap, _ = _overlap(*labels, n_parcels=n_parcels)
     else:
         overlap = reference["atlas"].to_numpy().T @ posterior["atlas"].to_numpy()
-    order = linear_sum_assignment(overlap, maximize=True)[1]
+    order = scipy.optimize.linear_sum_assignment(overlap, maximize=True)[1]
     label = posterior["label"].copy(data=np.r_[0, order.argsort() + 1].astype(np.int32)[posterior["label"]])
     return (
         posterior.isel(parcel=order).assign_coords(parcel=posterior["parcel"].to_numpy()).assign(label=label)

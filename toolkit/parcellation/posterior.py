@@ -11,7 +11,7 @@ from voxelzoo.guides import ParcellationGuide
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models import Arrangement, Parcellation, Part
 from voxelzoo.parcellation.prepare import MapLayout
-from voxelzoo.reports.figures import label_table
+from voxelzoo.reports.palette import label_table
 from voxelzoo.results.labelled import array, by_subject
 
 

@@ -12,30 +12,20 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, hsv_to_rgb, to_hex, to_rgba_array
+from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from voxelzoo.files.spaces import Space
 from voxelzoo.reports.lettering import literal, literals
+from voxelzoo.reports.palette import label_colour
 from voxelzoo.reports.slices import View, views
 
 if TYPE_CHECKING:
     from voxelzoo.results import Fit
 
-MAX_MAPS = 7
-"""How many rows of maps one figure shows."""
-
 _BACKGROUND = "#e6e6e6"
-
-
-def label_table(noun: str, n_labels: int) -> pd.DataFrame:
-    """The `index`, `name` and `color` of labels 1 to `n_labels`. A colour depends on its index alone."""
-    index = range(1, n_labels + 1)
-    return pd.DataFrame(
-        {"index": index, "name": [f"{noun} {i}" for i in index], "color": map(_colour, index)}
-    )
 
 
 def new_figure(height: float) -> Figure:
@@ -66,7 +56,7 @@ def trace_figure(fit: Fit) -> Figure:
 
 def comparison_figure(groups: Sequence[Mapping[str, pd.DataFrame]]) -> Figure:
     """A row for each group of named traces: the ELBO against time, and its distance from the group's best."""
-    figure, colours = new_figure(3.2 * len(groups)), map(_colour, count(1))
+    figure, colours = new_figure(3.2 * len(groups)), map(label_colour, count(1))
     for (level, gap), traces in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
         best = max(trace["elbo"].max() for trace in traces.values())
         for (name, trace), colour in zip(traces.items(), colours, strict=False):
@@ -172,11 +162,3 @@ def _painted(view: View, colours: np.ndarray) -> np.ndarray:
     backdrop, colour = view.backdrop[..., None].clip(0, 1), colours[view.location, :3]
     colour = colour * backdrop / 0.9 if view.lit else colour * (0.75 + 0.25 * backdrop)
     return np.where(view.location[..., None] >= 0, colour, backdrop).clip(0, 1)
-
-
-def _colour(label: int) -> str:
-    # The dark half of the palette comes first, and its greys are left out, since grey means no label.
-    order = [index for start in (0, 1) for index in range(start, 20, 2) if index not in (14, 15)]
-    if label <= len(order):
-        return to_hex(matplotlib.colormaps["tab20"](order[label - 1]))
-    return to_hex(tuple(hsv_to_rgb((label * 0.618 % 1, 0.5 + 0.2 * (label % 3), 0.6 + 0.3 * (label % 2)))))

@@ -12,8 +12,10 @@ from voxelzoo.files.output import write_segmentation
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.stages import counted
 from voxelzoo.files.tables import write_table
-from voxelzoo.reports.figures import MAX_MAPS
 from voxelzoo.results import Fit
+
+MAX_MAPS = 7
+"""How many rows of maps one figure shows."""
 
 
 def write_subjects(fit: Fit, folder: Path, profile: xr.DataArray, table: pd.DataFrame) -> None:

@@ -186,11 +186,10 @@ class Fit:
     def figures(self) -> dict[str, Figure]:
         """The report's Matplotlib figures, by title."""
         from voxelzoo.reports.figures import trace_figure
-        from voxelzoo.reports.intervals import figures as resampled
         from voxelzoo.reports.lettering import fonts_for
 
         with turn(), fonts_for([*self.layout.subjects, *self.layout.conditions]):
-            return dict([("Convergence", trace_figure(self)), *self.family.figures(self), *resampled(self)])
+            return dict([("Convergence", trace_figure(self)), *self.family.figures(self)])
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page of figures."""

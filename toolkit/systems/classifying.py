@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import permutation_test
-from sklearn.model_selection import StratifiedKFold, cross_val_score
-from sklearn.svm import SVC
+import scipy
 
 from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.systems.profile_tables import aligned, category_of, profile_table
@@ -36,6 +34,9 @@ def classification(profiles: Any, categories: Any, folds: int = 8) -> Classifica
         categories: Each condition's category, in order or by name. One that is not named is left out.
         folds: The most folds. A pair with a smaller category has as many as that has conditions.
     """
+    from sklearn.model_selection import StratifiedKFold, cross_val_score
+    from sklearn.svm import SVC
+
     require_count("folds", folds, minimum=2)
     table = profile_table(profiles)
     category = category_of(table, categories).dropna()
@@ -81,7 +82,7 @@ def classification_test(
         raise InputError(f"Comparing classification scores needs 3 or more categories, got {len(names)}.")
     without = np.array([gain[(ours["first"] != name) & (ours["second"] != name)].mean() for name in names])
     shares = (len(names) * gain.mean() - (len(names) - 1) * without).round(12)
-    test = permutation_test(
+    test = scipy.stats.permutation_test(
         (shares,),
         np.mean,
         permutation_type="samples",

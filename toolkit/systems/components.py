@@ -1,7 +1,7 @@
 """A fit's systems, for the report's interactive view and for label images."""
 
 from voxelzoo.reports.components import profiles_of, subjects_maps
-from voxelzoo.reports.figures import label_table
+from voxelzoo.reports.palette import label_table
 from voxelzoo.results import Fit
 from voxelzoo.results.components import ComponentMaps, Components
 from voxelzoo.systems.diagnosis import support_notes

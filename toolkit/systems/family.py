@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
-from sklearn.metrics import adjusted_rand_score
 
 from voxelzoo.data import Maps, Runs
 from voxelzoo.files.names import subject_stems
@@ -23,9 +21,8 @@ from voxelzoo.inference.systems.svi import SystemsSVI
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
 from voxelzoo.models.systems.signal import RegressionLayer
 from voxelzoo.reports import segmentation
-from voxelzoo.reports.figures import label_figure, label_table
+from voxelzoo.reports.palette import label_table
 from voxelzoo.results import Fit
-from voxelzoo.systems import figures
 from voxelzoo.systems.baselines import glm_profiles
 from voxelzoo.systems.chance import unit_rows
 from voxelzoo.systems.components import components
@@ -36,6 +33,9 @@ from voxelzoo.systems.prepare import prepare
 from voxelzoo.systems.regions import halves
 from voxelzoo.systems.simulation import simulate
 from voxelzoo.systems.summaries import group_average, occupied, profiles, shared_space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class SystemsFamily(Family):
@@ -98,21 +98,10 @@ class SystemsFamily(Family):
             )
             write_table(folder / "categories.tsv", categories.to_dataframe().reset_index())
 
-    def figures(self, fit: Fit) -> Iterator[tuple[str, Figure]]:
-        found, maps = occupied(fit), dict(segmentation.shown_subjects(fit))
-        yield "Profiles", figures.profile_figure(fit)
-        if "category" in found:
-            yield "Systems by categories", figures.cocluster_figure(fit)
-        if len(fit.layout.subjects) > 1 and (space := shared_space(fit)) is not None:
-            maps = {"group": (space, segmentation.most_probable(group_average(fit).to_numpy()))} | maps
-        yield (
-            "Most probable system",
-            label_figure(maps, label_table("system", found.sizes["system"])),
-        )
-        yield "Membership probabilities", figures.membership_figure(fit)
-        yield "Sizes and certainty", figures.size_figure(fit)
-        if "hrf" in found:
-            yield "Haemodynamic responses", figures.hrf_figure(fit)
+    def figures(self, fit: Fit) -> Iterator[tuple[str, "Figure"]]:
+        from voxelzoo.systems.figures import figures
+
+        return figures(fit)
 
     def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
         model = fit.model
@@ -155,6 +144,8 @@ class SystemsFamily(Family):
         return float(np.concatenate(correlations).sum() / len(effects))
 
     def agreement(self, fit: Fit, other: Fit) -> float:
+        from sklearn.metrics import adjusted_rand_score
+
         shared = xr.align(fit.posterior["label"], other.posterior["label"], join="inner")
         first, second = (own.to_numpy() for own in shared)
         both = (first > 0) & (second > 0)

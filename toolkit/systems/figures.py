@@ -1,5 +1,6 @@
 """Figures of profiles, categories, sizes and haemodynamic responses."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from voxelzoo.files.names import subject_titles
-from voxelzoo.reports.figures import MAX_MAPS, heatmap_figure, label_table, literal, new_figure, value_figure
-from voxelzoo.reports.segmentation import subject_membership
+from voxelzoo.reports.figures import heatmap_figure, label_figure, literal, new_figure, value_figure
+from voxelzoo.reports.palette import label_table
+from voxelzoo.reports.segmentation import MAX_MAPS, most_probable, shown_subjects, subject_membership
 from voxelzoo.results import Fit
 from voxelzoo.results.intervals import interval
 from voxelzoo.systems.diagnosis import support
@@ -19,6 +21,24 @@ from voxelzoo.systems.summaries import group_average, occupied, shared_space, sy
 
 _MOST_SUBJECTS = 12
 """How many subjects a figure tells apart."""
+
+
+def figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
+    """Those of the report."""
+    found, maps = occupied(fit), dict(shown_subjects(fit))
+    yield "Profiles", profile_figure(fit)
+    if "category" in found:
+        yield "Systems by categories", cocluster_figure(fit)
+    if len(fit.layout.subjects) > 1 and (space := shared_space(fit)) is not None:
+        maps = {"group": (space, most_probable(group_average(fit).to_numpy()))} | maps
+    yield (
+        "Most probable system",
+        label_figure(maps, label_table("system", found.sizes["system"])),
+    )
+    yield "Membership probabilities", membership_figure(fit)
+    yield "Sizes and certainty", size_figure(fit)
+    if "hrf" in found:
+        yield "Haemodynamic responses", hrf_figure(fit)
 
 
 def profile_figure(profiles: Any, categories: Any = None) -> Figure:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
-from scipy.special import digamma, polygamma
+from scipy.special import betaincinv, digamma, polygamma
 
 from voxelzoo.models.systems.data import SignalPrior
 
@@ -113,7 +113,8 @@ class GLM:
         so it takes the usual level: a strict one would lose locations that one condition activates and the
         others deactivate.
         """
-        critical, lenient = stats.f.isf([p_value, max(p_value, 0.05)], self.rank, self.freedom)
+        share = betaincinv(self.freedom / 2, self.rank / 2, [p_value, max(p_value, 0.05)])
+        critical, lenient = (1 / share - 1) * self.freedom / self.rank  # F's upper quantiles
         positive = ((self._root @ self.effect.clip(min=0)) ** 2).sum(0) / self.rank / self.noise_variance
         passes = self.f_statistic() >= critical
         return passes, passes & (positive >= lenient)
@@ -121,7 +122,8 @@ class GLM:
     def significance(self, contrast: np.ndarray) -> np.ndarray:
         """−log10 p of the one-sided t-test of a contrast (condition,). (location,)"""
         error = np.sqrt(contrast @ self.covariance @ contrast * self.noise_variance)
-        return -stats.t.logsf(contrast @ self.effect / error, self.freedom).clip(min=-700) / np.log(10)
+        log_p = scipy.stats.t.logsf(contrast @ self.effect / error, self.freedom)
+        return -log_p.clip(min=-700) / np.log(10)
 
 
 def fit_prior(sessions: Sequence[GLM], signed: bool = False) -> SignalPrior:

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import khatri_rao, polar
-from sklearn.decomposition import PCA, FastICA
-from sklearn.exceptions import ConvergenceWarning as StartNotConverged
 
 from voxelzoo.data import Maps, Runs
 from voxelzoo.fitting.family import family_of
@@ -97,6 +95,8 @@ def _effects(model: FunctionalSystems, data: Runs | Maps) -> tuple[np.ndarray, n
 
 def _principal_axes(effects: np.ndarray, n_components: int | None) -> np.ndarray:
     """The leading axes (condition, component) of the subjects' mean covariance between conditions."""
+    from sklearn.decomposition import PCA
+
     rows = effects.transpose(0, 2, 1)[effects.any(1)]
     variance, axes = (own[..., ::-1] for own in np.linalg.eigh(rows.T @ rows))
     # A design without a baseline leaves a direction with no noise, which would pass all others off as signal.
@@ -115,6 +115,9 @@ def _decomposed(reduced: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray,
     Steps of FastICA on the stacked subjects alternate with making each column of the mixing matrix the
     product of a loading and a profile.
     """
+    from sklearn.decomposition import FastICA
+    from sklearn.exceptions import ConvergenceWarning as StartNotConverged
+
     n_subjects, n_components, n_places = reduced.shape
     stacked = reduced.reshape(-1, n_places)
     left, size, right = np.linalg.svd(stacked - stacked.mean(1, keepdims=True), full_matrices=False)

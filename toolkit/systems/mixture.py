@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.cluster import kmeans_plusplus
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -32,6 +31,8 @@ class FiniteMixture(NamedTuple):
 
 def finite_mixture(profiles: Any, n_systems: int, *, restarts: int = 20, seed: int = 0) -> FiniteMixture:
     """The paper's baseline: EM for unit-length profiles (location, condition), with one concentration."""
+    from sklearn.cluster import kmeans_plusplus
+
     require_count("n_systems", n_systems)
     require_count("restarts", restarts)
     table = profile_table(profiles)

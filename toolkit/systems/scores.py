@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from voxelzoo.data import Maps, Runs
 from voxelzoo.fitting import run
@@ -154,7 +154,7 @@ def _refit(fit: Fit, data: Runs | Maps, seed: int | None = None, **changes: floa
 
 def _matched(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     correlation = first @ second.T
-    rows, columns = linear_sum_assignment(correlation, maximize=True)
+    rows, columns = scipy.optimize.linear_sum_assignment(correlation, maximize=True)
     return rows, columns, correlation[rows, columns]
 
 

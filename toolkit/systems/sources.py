@@ -6,7 +6,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.models.checks import InputError
@@ -168,6 +168,6 @@ def _best_shape(sessions: list[Products], candidates: np.ndarray) -> np.ndarray:
         if glm.rank < 1 or glm.freedom < 1:
             return 0.0
         ratio = glm.freedom * np.log1p(glm.explained / glm.noise_variance / glm.freedom)
-        return float((ratio - stats.chi2.isf(1e-3, glm.rank)).clip(min=0).sum())
+        return float((ratio - special.chdtri(glm.rank, 1e-3)).clip(min=0).sum())
 
     return max(candidates, key=score)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from voxelzoo.files.names import subject_titles
-from voxelzoo.reports.figures import label_table
+from voxelzoo.reports.palette import label_table
 from voxelzoo.results import Fit
 from voxelzoo.results.components import ComponentMaps, Components, Profiles
 from voxelzoo.tfa.networks import group_network

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from voxelzoo.models.tfa.data import ImageStudy
-from voxelzoo.reports.figures import label_table, new_figure
+from voxelzoo.reports.figures import new_figure
+from voxelzoo.reports.palette import label_table
 from voxelzoo.results import Fit
 from voxelzoo.results.labelled import array
 from voxelzoo.tfa.glass import MOST_NUMBERS, Views, number
