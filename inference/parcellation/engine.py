@@ -263,9 +263,12 @@ def _expectations(shared: Shared, subjects: Sequence[ReducedMaps]) -> Iterator[L
         linear, weight = shared.sources[dataset]
         assert isinstance(linear, Linear)
         coefficients, each = weight * linear.of(group[0].number)[1], [own.features[dataset] for own in group]
-        responsibility, elbo, total = fused_pass(shared.log2_prior, coefficients, each)
-        size = sum(own.size for own in group)
-        yield LabelStatistics(elbo, size, responsibility, Tally({f"{dataset}:{name}": total}))
+        responsibility, elbo, total = fused_pass(
+            shared.log2_prior, coefficients, list(map(linear.linear_features, each))
+        )
+        constant, others = linear.remainder(each)
+        sums = Tally({f"{dataset}:{key}": own for key, own in ({name: total} | others).items()})
+        yield LabelStatistics(elbo + weight * constant, sum(own.size for own in group), responsibility, sums)
 
 
 def _ahead(momentum: float, now: P, before: P) -> P:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
 from voxelzoo.models.parcellation.directions import require_directions, unit_estimates
-from voxelzoo.models.parcellation.emissions import Emission, Evidence, Sums
+from voxelzoo.models.parcellation.emissions import Emission, Evidence, Linear, Sums
 
 _LEAST = 0.01
 """The least variance along any direction, as a share of the mean. Centred maps have none along one."""
@@ -35,7 +35,7 @@ class Correlated(Emission):
         require_directions(design, partitions, "The correlated emission")
 
     def bytes_per_location(self, n_conditions: int, n_partitions: int) -> int:
-        return 4 * n_partitions * (n_conditions + 1)
+        return 4 * (n_partitions + 1) * (n_conditions + 1)
 
     def start(self, profile: Tensor, spread: Tensor) -> Self:
         length = (profile.square().sum(1).mean() + profile.shape[1] * spread**2).sqrt()
@@ -64,9 +64,9 @@ class Correlated(Emission):
         return direction.sum(0) / present.sum(0)
 
     def features(self, values: Tensor, design: Design) -> Tensor:
-        """Each partition's direction, and their number."""
+        """The sum of the partitions' directions, their number, and then each of them."""
         direction, present = unit_estimates(values, design)
-        return torch.cat([direction.flatten(0, 1), present.sum(0, keepdim=True)])
+        return torch.cat([direction.sum(0), present.sum(0, keepdim=True), direction.flatten(0, 1)])
 
     def evidence(self, design: Design) -> Evidence:
         """ℓ = Σ_partitions vᵀΣ⁻¹ŷ − ½ (vᵀΣ⁻¹v + ŷᵀΣ⁻¹ŷ + log |2πΣ|)"""
@@ -74,7 +74,7 @@ class Correlated(Emission):
         precision = covariance.inverse()
         slope = profile @ precision
         constant = -((slope * profile).sum(1, keepdim=True) + (2 * math.pi * covariance).logdet()) / 2
-        return partial(_evidence, torch.cat([slope, constant], dim=1), precision)
+        return _Quadratic(torch.cat([slope, constant], dim=1), precision)
 
     def update(self, sums: Sums, design: Design) -> Self:
         """The weighted means and their residual covariance, whose eigenvalues are raised to ε.
@@ -88,15 +88,22 @@ class Correlated(Emission):
         return self.replace(profile=profile, noise_root=root)
 
 
-def _evidence(
-    coefficients: Tensor, precision: Tensor, features: Tensor, subject: int
-) -> tuple[Tensor, Callable[[Tensor], Sums]]:
-    direction = features[:-1].unflatten(0, (-1, len(precision)))
-    summed = torch.cat([direction.sum(0), features[-1:]])
-    square = (precision.to(features.dtype) @ direction * direction).sum((0, 1))
+@dataclass
+class _Quadratic(Linear):
+    """Linear evidence less ½ Σ ŷᵀΣ⁻¹ŷ, which is the same for every parcel."""
 
-    def summarise(responsibility: Tensor) -> Sums:
-        total = responsibility.to(features.dtype) @ summed.T
-        return {"total": total.double(), "scatter": (direction @ direction.mT).sum(0).double()}
+    precision: Tensor
 
-    return coefficients.to(features.dtype) @ summed - square / 2, summarise
+    def __call__(self, features: Tensor, subject: int) -> tuple[Tensor, Callable[[Tensor], Sums]]:
+        linear, summarise = super().__call__(self.linear_features(features), subject)
+        direction = self._directions(features)
+        square = (self.precision.to(features.dtype) @ direction * direction).sum((0, 1))
+        return linear - square / 2, lambda weights: summarise(weights) | self.remainder([features])[1]
+
+    def remainder(self, features: Sequence[Tensor]) -> tuple[float, Sums]:
+        scatter = torch.cat([own @ own.mT for own in map(self._directions, features)]).double().sum(0)
+        return -float((self.precision * scatter).sum()) / 2, {"scatter": scatter}
+
+    def _directions(self, features: Tensor) -> Tensor:
+        """(partition, condition, location)"""
+        return features[len(self.precision) + 1 :].unflatten(0, (-1, len(self.precision)))

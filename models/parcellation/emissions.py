@@ -189,6 +189,14 @@ class Linear:
         name, coefficients = self.of(subject)
         return coefficients.to(features.dtype) @ features, partial(_total, name, features)
 
+    def linear_features(self, features: Tensor) -> Tensor:
+        """Those that the coefficients multiply. A subclass may have more after them, for `remainder`."""
+        return features[: self.coefficients.shape[-1]]
+
+    def remainder(self, features: Sequence[Tensor]) -> tuple[float, Sums]:
+        """What some subjects add to the log likelihood and the statistics, whatever their labels."""
+        return 0.0, {}
+
 
 def _total(name: str, features: Tensor, responsibility: Tensor) -> Sums:
     return {name: (responsibility.to(features.dtype) @ features.T).double()}
