@@ -8,7 +8,9 @@
 #
 # $$u_i \sim \text{Categorical}(\pi_i), \qquad y_i \mid u_i = k \sim \text{vMF}(v_k, \kappa).$$
 #
-# The atlas $\pi$ and the response profiles $v_k$ are shared by all subjects. The labels are each one's own.
+# Here $y_i$ holds the location's responses to all conditions, scaled to unit length. It scatters around its
+# parcel's *profile* $v_k$ by a von Mises-Fisher distribution (vMF), which is like a normal distribution for
+# unit vectors. The atlas $\pi$ and the profiles are shared by all subjects. The labels are each one's own.
 
 # %%
 import os
@@ -37,7 +39,9 @@ maps
 # %% [markdown]
 # ## Fit
 #
-# `vz.fit` leaves the model as it is, and gives a result. Its posterior is an xarray data set.
+# `vz.fit` leaves the model as it is, and gives a result. The ELBO that it prints is the quantity that a fit
+# raises, a lower bound on the log probability of the data. The posterior is an xarray data set, in which
+# `label` is each location's most probable parcel, and `membership` its probability of each.
 
 # %%
 fit = vz.fit(Parcellation(5), maps)
@@ -49,7 +53,7 @@ fit.posterior
 #
 # A variant is the same model with another part. The Gaussian emission cares how strong a response is, not
 # only about its direction. The Potts arrangement adds $\theta$ to the log probability for each pair of
-# neighbours that agree. An atlas of six subjects is noisy itself, so we let it smooth that too.
+# neighbours that agree. An atlas of six subjects is noisy itself, so `smoothing=2` smooths that too.
 #
 # `Parcellation.recommended` is the one to start with on real scans. It finds out, by predicting a part of the
 # data that it holds out, how much to smooth the atlas and how far to trust each location's maps.
@@ -64,8 +68,8 @@ fits = {
 
 # %% [markdown]
 # Label numbers are arbitrary, so we score each fit by the adjusted Rand index (ARI), which is 1 for the
-# true partition and 0 for chance. For the picture, each parcel takes the colour of the true one that it
-# overlaps most.
+# true partition and 0 for chance. The picture shows the first subject, and each parcel takes the colour of
+# the true one that it overlaps most.
 
 # %%
 true = truth["label"].to_numpy()
@@ -77,10 +81,12 @@ for panel, (name, found) in zip(panels, labels.items(), strict=True):
     panel.set(
         title=f"{name}\nARI {adjusted_rand_score(true.ravel(), found.ravel()):.2f}", xticks=[], yticks=[]
     )
+plt.show()
 
 # %% [markdown]
 # The independent arrangement judges each location by itself and by the other subjects, so noise leaves
-# speckles. The Potts arrangement lets neighbours outvote them.
+# speckles. The Potts arrangement lets neighbours outvote them. The recommended model does as well here, since
+# these subjects differ little and it learns to lean on a smooth atlas.
 #
 # ## Keep the result
 #

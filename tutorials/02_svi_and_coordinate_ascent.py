@@ -3,13 +3,14 @@
 #
 # **Why do two such different algorithms reach the same bound?**
 #
-# Because they climb the same function. For a model $p$ with parameters $\theta$, and a guide $q$ over the
-# labels,
+# Because they climb the same function. For a model $p$ with parameters $\theta$, and an approximate posterior
+# $q$ over the labels, which Pyro calls a *guide*, the evidence lower bound is
 #
 # $$\text{ELBO}(q, \theta) = \langle \log p_\theta(y, u) \rangle_q - \langle \log q(u) \rangle_q
 #   = \log p_\theta(y) - \text{KL}(q \,\|\, p_\theta(u \mid y)).$$
 #
-# **Coordinate ascent** maximises over one block at a time, exactly. For a parcellation that is EM:
+# **Coordinate ascent**, the `"closed-form"` method, maximises over one block of variables at a time, exactly.
+# For a parcellation that is expectation maximisation (EM), with an E-step for $q$ and an M-step for $\theta$:
 #
 # $$q(u_i = k) \propto \pi_{ik}\, p(y_i \mid k), \qquad v_k \propto \sum_i q(u_i = k)\, y_i.$$
 #
@@ -36,14 +37,14 @@ maps, truth = vz.simulate(model, subjects=2 if QUICK else 5, locations=150 if QU
 # ## A race from the same start
 
 # %%
-methods = {"closed-form": {"tol": 1e-9}, "svi": {"max_iter": 20 if QUICK else 1500}}
+methods = {"closed-form": {}, "svi": {"max_iter": 20 if QUICK else 1500}}
 race = vz.compare({"parcels": model}, maps, methods, held_out=False)
 print(race)
 race.plot()
 
 # %% [markdown]
-# The right panel shows what the left one hides. Both end at nearly the same height, and with nearly the same
-# labels, but coordinate ascent is there long before.
+# The right panel magnifies the end of the climb. Both methods reach nearly the same ELBO and the same labels,
+# but coordinate ascent is there long before.
 #
 # ## The bound is the same function
 #
@@ -81,6 +82,6 @@ finished.trace.head()
 # ## Exercises
 #
 # 1. Give SVI a `learning_rate` of 0.02, and then `sum_labels=False`. How much longer does it take?
-# 2. Start SVI from `exact`. Why can it not do better?
+# 2. Start SVI from `exact`. Why does it gain next to nothing?
 # 3. Repeat the race with `TFA(5)`. Its guide is not the exact posterior: what happens to the scatter of
 #    Pyro's estimates at the optimum, and what does `fit.pareto_k()` say?

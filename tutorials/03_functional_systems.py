@@ -22,7 +22,6 @@ import voxelzoo as vz
 from voxelzoo.models import FunctionalSystems
 
 QUICK = "VOXELZOO_QUICK" in os.environ
-torch.manual_seed(0)
 
 # %% [markdown]
 # ## The prior
@@ -33,9 +32,10 @@ torch.manual_seed(0)
 # $$v_k \sim \mathrm{Beta}(1, \gamma) \qquad \pi_k = v_k \prod_{k' < k} (1 - v_{k'}) \qquad
 # \beta_j \sim \mathrm{Dirichlet}(\alpha\pi) \qquad z_{ji} \sim \mathrm{Categorical}(\beta_j)$$
 #
-# So $\gamma$ sets how many systems are of any size, and $\alpha$ how alike the subjects are.
+# So $\gamma$ sets how many systems have a weight worth noting, and $\alpha$ how alike the subjects are.
 
 # %%
+torch.manual_seed(0)
 figure, panels = plt.subplots(1, 3, figsize=(10, 2.8), sharey=True, layout="constrained")
 for axes, (gamma, alpha) in zip(panels, [(1.5, 100), (5, 100), (5, 5)], strict=True):
     stick = Beta(1.0, float(gamma)).sample([40])
@@ -46,18 +46,19 @@ for axes, (gamma, alpha) in zip(panels, [(1.5, 100), (5, 100), (5, 5)], strict=T
     axes.set(title=f"γ = {gamma}, α = {alpha}", xlabel="System", xticks=[1, 5, 10, 15])
 panels[0].set(ylabel="Weight")
 panels[0].legend(frameon=False)
+plt.show()
 
 # %% [markdown]
 # ## Collapsing
 #
-# The fit never represents $\beta_j$. With it integrated out, a voxel joins a system in proportion to the
+# The fit integrates $\beta_j$ out, which is called *collapsing*. A voxel then joins a system according to the
 # number $n_{jk}$ of its subject's other voxels that are there already:
 #
 # $$p(z_{ji} = k \mid \text{the others}) \propto \alpha\pi_k + n_{jk}$$
 #
 # We can check that by weighting draws of $\beta$ by the likelihood of the other voxels. A guide that had
 # a factor $q(\beta_j)$ would treat it as independent of the labels, and collapsing avoids that error. It
-# also makes the rich richer, which drains systems that the data do not need.
+# also draws voxels to systems that are large already, which empties those that the data do not need.
 
 # %%
 concentration, others = torch.tensor([3.0, 1.5, 0.5]), torch.tensor([1.0, 4.0, 0.0])
@@ -94,7 +95,7 @@ vz.systems.profile_figure(fit, categories)
 # %% [markdown]
 # Of the 40 systems on offer, six are used. Coordinate ascent alone does not always get there. From 20 k-means
 # clusters it keeps duplicates, since no single voxel gains by leaving a large system. So the fit also tries
-# to merge, delete and split systems, and keeps a move if the ELBO rises. The paper has no moves. It seats
+# to merge, delete and split systems, and keeps a move if the ELBO rises. The paper has no moves. It assigns
 # voxels one at a time, opening systems only as needed, which does as well on data this clean.
 
 # %%
@@ -114,6 +115,10 @@ for name, own in fits.items():
 # von Mises-Fisher distributions. We give it the true number, and the paper's choice of 15. ICA looks for
 # independent maps whose sum is the data. The paper's tensorial ICA needs aligned subjects, so here spatial
 # ICA runs on all voxels together, and a voxel is labelled by its strongest component.
+#
+# Three scores judge each method, and 1 is best for all. The adjusted Rand index (ARI) compares its labels
+# with the planted ones. Consistency is the correlation of its profiles with the planted ones. Classification
+# is how well its profiles tell the four categories apart.
 
 # %%
 effects = vz.systems.glm_profiles(runs, model)
@@ -132,7 +137,9 @@ scores = pd.DataFrame(
     {
         name: {
             "voxels (ARI)": adjusted_rand_score(truth["label"].to_numpy().ravel(), labels),
-            "profiles (consistency)": vz.systems.consistency(planted, profiles, unmatched="zero").score,
+            "profiles (consistency)": vz.systems.consistency(
+                planted, profiles, unmatched="zero", permutations=0
+            ).score,
             "categories (classification)": vz.systems.classification_score(profiles, categories),
         }
         for name, (profiles, labels) in answers.items()
@@ -141,6 +148,7 @@ scores = pd.DataFrame(
 print(scores.round(2))
 axes = scores.plot.bar(rot=0, figsize=(8, 3.2), ylabel="Recovery of the truth", ylim=(0, 1.2))
 axes.legend(ncols=4, frameon=False, loc="upper center")
+plt.show()
 
 # %% [markdown]
 # The mixture that is told the right number finds the same profiles as the HDP, and labels voxels a little

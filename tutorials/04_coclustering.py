@@ -61,7 +61,8 @@ fit.figures()["Systems by categories"]
 # %% [markdown]
 # ## Where mean field fails
 #
-# The paper's guide is $q(z)\,q(x)$: a voxel's activations are independent of its system. Take one voxel,
+# A guide is an approximate posterior, and a *mean-field* guide takes its variables to be independent. The
+# paper's is $q(z)\,q(x)$, so a voxel's activations $x$ are independent of its system $z$. Take one voxel,
 # whose data give each stimulus the log likelihood ratio $m_s$. The exact posterior sums $x$ out:
 #
 # $$p(z = k) \propto \prod_s \big(\phi_{ks} e^{m_s} + 1 - \phi_{ks}\big)$$
@@ -72,7 +73,7 @@ fit.figures()["Systems by categories"]
 # \log q(z = k) = \sum_s \langle \log p(x_s \mid \phi_{ks}) \rangle + \text{const}$$
 #
 # If $m$ is weak, $q(x)$ copies the profile of whichever system leads, and that system then takes the copy
-# for evidence.
+# for evidence. The figure sets the two answers against each other for 500 voxels.
 
 # %%
 profile = truth["profile"].to_numpy()
@@ -92,6 +93,7 @@ for axes, noise in zip(panels, (0.5, 1, 3), strict=True):
     axes.plot([0, 1], [0, 1], "k--", linewidth=1)
     axes.set(title=f"Noise {noise}", xlabel="Exact probability of a system")
 panels[0].set(ylabel="By mean field")
+plt.show()
 
 # %% [markdown]
 # Mean field is all but certain, however little the data say. The structured guide $q(z)\,q(x \mid z)$ keeps
@@ -123,6 +125,7 @@ print(results.round(2).to_string())
 figure, panels = plt.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
 for axes, column in zip(panels, results, strict=False):
     results[column].unstack().plot(ax=axes, marker="o", title=column, legend=axes is panels[0])
+plt.show()
 
 # %% [markdown]
 # With a strong signal the two agree. As it fades, mean field stays certain of every label while it loses

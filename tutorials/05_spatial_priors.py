@@ -9,9 +9,9 @@
 # $$p(u) = \frac{1}{Z(\theta)} \prod_i \pi_{i u_i} \, \exp\big(\theta\, A(u)\big), \qquad
 #   A(u) = \sum_{\text{edges } ij} [u_i = u_j].$$
 #
-# A **convolutional RBM** has no edges between locations. Each patch of them is tied to a hidden unit with a
-# label of its own, and so they agree through it. The plain **RBM** has binary hidden units that see every
-# location, and knows nothing of neighbours.
+# A restricted Boltzmann machine (RBM) has no edges between locations. In the **convolutional RBM**, each
+# patch of them is tied to a hidden unit with a label of its own, and so they agree through it. The plain
+# **RBM** has binary hidden units that see every location, and knows nothing of neighbours.
 
 # %%
 import os
@@ -29,11 +29,11 @@ SIDE = 12 if QUICK else 40
 
 
 def show(panels):
-    figure, row = pyplot.subplots(1, len(panels), figsize=(2.2 * len(panels), 2.7), layout="constrained")
+    _, row = pyplot.subplots(1, len(panels), figsize=(2.2 * len(panels), 2.7), layout="constrained")
     for axes, (title, labels) in zip(row, panels.items(), strict=True):
         axes.imshow(np.reshape(labels.to_numpy(), (SIDE, SIDE)), "tab10", vmin=0.5, vmax=10.5)
         axes.set(title=title, xticks=[], yticks=[])
-    return figure
+    pyplot.show()
 
 
 # %% [markdown]
@@ -46,31 +46,33 @@ def show(panels):
 flat = Independent(shared=True)
 studies = {
     theta: vz.simulate(Parcellation(4, Potts(theta=theta, base=flat)), subjects=4, locations=(SIDE, SIDE))
-    for theta in (0.0, 0.6, 1.0, 1.5)
+    for theta in (0.0, 0.8, 1.1, 1.5)
 }
 show({f"θ = {theta}": truth["label"][0] for theta, (_, truth) in studies.items()})
 
 # %% [markdown]
 # ## Contrastive divergence
 #
-# $Z$ is a sum over $K^P$ labellings, but its gradient is only an average:
+# $Z$ is a sum over all $K^P$ labellings of $P$ locations, but the gradient needs only two averages:
 #
 # $$\frac{\partial \log p(y)}{\partial \theta} = \langle A \rangle_{p(u \mid y)} - \langle A \rangle_{p(u)}.$$
 #
-# Gibbs chains that see the data give the first average, which is the **positive phase**. Chains without it
-# give the second, the **negative phase**. CD-$k$ starts those at the posterior and runs $k$ sweeps: if the
-# prior frays the parcels, $\theta$ must rise. Persistent chains carry on from pass to pass instead. Both
-# start at about 0.5, and end near the planted value.
+# A Gibbs chain draws each label in turn, given its neighbours. Chains that see the data give the first
+# average, which is the **positive phase**. Chains without it give the second, the **negative phase**.
+# Contrastive divergence (CD) starts those at the posterior and runs a few sweeps: if the prior frays the
+# parcels, $\theta$ must rise. Persistent chains carry on from pass to pass instead. Both end near the planted
+# value.
 
 # %%
 for negative in ("cd", "persistent"):
-    fit = vz.fit(Parcellation(4, Potts(base=flat)), studies[1.0][0], negative=negative, restarts=1)
-    print(f"{negative}: planted θ = 1.0, learned θ = {fit.posterior['coupling'].item():.2f}")
+    fit = vz.fit(Parcellation(4, Potts(base=flat)), studies[0.8][0], negative=negative, restarts=1)
+    print(f"{negative}: planted θ = 0.8, learned θ = {fit.posterior['coupling'].item():.2f}")
 
 # %% [markdown]
 # ## What it buys
 #
-# Here each subject has smooth parcels, partly shared and partly its own, under heavy noise.
+# Here each subject has smooth parcels, partly shared and partly its own, under heavy noise. The adjusted Rand
+# index (ARI) is 1 for the true labels, and 0 for chance.
 
 # %%
 fields = gaussian_filter(np.random.default_rng(0).normal(size=(7, 5, SIDE, SIDE)), (0, 0, 4, 4), mode="wrap")
@@ -104,6 +106,6 @@ for name in ("Independent", "Potts"):
 #
 # 1. Fit `Potts(theta=t)` for t from 0 to 5. Plot the ARI, `fit.elbo` and `normalised_elbo` against t. Which
 #    of the two bounds could you use to choose t?
-# 2. Plant θ = 1.5 and learn it with `negative="persistent"`. Why do chains mix badly above 1.1?
+# 2. Learn θ from `studies[1.1]` with both kinds of chain. Why are persistent ones worse?
 # 3. With six subjects, π holds a sixth of each one's own noise. Try `Potts(smoothing=2)`.
 # 4. Give half of 30 subjects one map and half another, and compare `RBM()` with `Independent()`.

@@ -3,9 +3,9 @@
 #
 # **How do data sets combine into one atlas, and into individual maps?**
 #
-# An emission hands the arrangement one number for each location and parcel,
-# $\ell_{ik} = \log p(y_i \mid u_i = k)$. Data sets are independent given the labels, so their evidence adds,
-# and so does the atlas's:
+# An emission is the likelihood of a location's maps. It gives one number for each location $i$ and parcel
+# $k$, $\ell_{ik} = \log p(y_i \mid u_i = k)$. Data sets $d$ are independent given the labels, so their
+# evidence adds, each with a weight $w_d$, and so does that of the atlas $\pi$:
 #
 # $$q(u_i = k) \propto \exp\Big(\log \pi_{ik} + \sum_d w_d\, \ell^{(d)}_{ik}\Big).$$
 
@@ -25,14 +25,12 @@ SIDE = 10 if QUICK else 36
 
 def show(labels, truth):
     """The first subject of each set of labels, with the agreement of all its subjects."""
-    figure, row = pyplot.subplots(
-        1, len(labels) + 1, figsize=(2.2 * len(labels) + 2.2, 2.9), layout="constrained"
-    )
+    _, row = pyplot.subplots(1, len(labels) + 1, figsize=(2.2 * len(labels) + 2.2, 2.9), layout="constrained")
     titled = {f"{name}\nARI {compare_labels(own, truth)['ari']:.2f}": own for name, own in labels.items()}
     for axes, (title, own) in zip(row, {"Truth": truth, **titled}.items(), strict=True):
         axes.imshow(np.asarray(own)[0].reshape(SIDE, SIDE), "tab10", vmin=0.5, vmax=10.5)
         axes.set(title=title, xticks=[], yticks=[])
-    return figure
+    pyplot.show()
 
 
 def labels_of(model, data, truth):
@@ -59,7 +57,7 @@ show(
 # ## Fusion
 #
 # A motor task battery tells parcels 1 and 2 from 3 and 4. A language battery tells 1 and 3 from 2 and 4.
-# Neither can find four parcels, but together they can.
+# Neither can find four parcels, so each fit below splits its two groups at random. Together they can.
 
 # %%
 profile = np.random.default_rng(0).normal(size=(4, 8))

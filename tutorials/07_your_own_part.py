@@ -13,8 +13,9 @@
 #
 # $$y_{in} \mid u_i = k \;\sim\; \text{StudentT}\big(\nu,\ (X v_k)_n,\ \sigma\big).$$
 #
-# An emission declares its parameters, gives them start values, and returns a Pyro distribution. Every
-# emission already has a `profile` $v$, which is (parcel, condition).
+# $X$ is the design matrix, $\nu$ the degrees of freedom and $\sigma$ the scale. An emission declares its
+# parameters, gives them start values, and returns a Pyro distribution. Every emission already has a `profile`
+# $v$, which is (parcel, condition).
 
 # %%
 import os
@@ -110,6 +111,7 @@ for name, own in scores.items():
     axes.plot(100 * np.array(shares), own, "o-", label=name)
 axes.set(xlabel="Spoiled values (%)", ylabel="Adjusted Rand index", ylim=(0, 1.02))
 axes.legend(frameon=False)
+pyplot.show()
 
 # %% [markdown]
 # On clean data the new part costs next to nothing, since $\nu$ grows until the $t$ is nearly Gaussian. On
@@ -141,8 +143,9 @@ print(f"{fit.method}: sharpness {abs(fit.posterior['sharpness'].item()):.1f}, pl
 # %% [markdown]
 # ## A prior over systems, and a signal layer
 #
-# Any stick-breaking prior keeps the closed-form updates. A signal layer with other regressors does not, since
-# the updates were derived for the old ones. The fit then uses SVI, and says why.
+# A stick-breaking prior says what share of the remaining voxels each system takes in turn. Any such prior
+# keeps the closed-form updates. A signal layer turns activations into data. One with other regressors loses
+# those updates, since they were derived for the old regressors. The fit then uses SVI, and says why.
 
 
 # %%
@@ -189,9 +192,9 @@ images, truth = vz.simulate(model, images=5, locations=216, noise=0.3)
 independent = vz.fit(model, images)
 
 # %% [markdown]
-# The family's guide takes every variable to be independent. But a wider source with smaller weights makes
-# nearly the same images, so the two are correlated in the posterior. A guide with a full covariance can
-# follow that, and shows how much wider the width's interval should be.
+# The family's guide, its approximate posterior, takes every variable to be independent. But a wider source
+# with smaller weights makes nearly the same images, so the two are correlated in the posterior. A guide with
+# a full covariance can follow that, and shows how much wider the width's interval should be.
 
 # %%
 joint = vz.fit(model, images, guide=AutoMultivariateNormal, start=independent, **brief)
@@ -228,6 +231,7 @@ figure, axes = pyplot.subplots(figsize=(4, 3.6), layout="constrained")
 axes.errorbar(truth["mean"], posterior["mean"], 1.645 * posterior["mean_sd"], fmt=".", elinewidth=0.6)
 axes.axline((0, 0), slope=1, color="0.6")
 axes.set(xlabel="Planted mean", ylabel="Posterior mean and 90% interval")
+pyplot.show()
 
 # %% [markdown]
 # [Extending the zoo](../docs/extending.md) lists every kind of part, and which of Pyro's tools work on it.

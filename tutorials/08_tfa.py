@@ -8,9 +8,9 @@
 # $$y_{nv} \sim \mathcal N\Big(\sum_k w_{nk} F_{kv},\ \sigma^2\Big), \qquad
 # F_{kv} = \exp\big(-\lVert r_v - \mu_k \rVert^2 / e^{\lambda_k}\big).$$
 #
-# The guide $q$ has an independent normal for every weight $w$, coordinate of a centre $\mu$ and log width
-# $\lambda$. All three methods of `vz.fit` climb the same bound, $\mathcal L = \langle \log p - \log q
-# \rangle_q$. They differ in how they get its gradient.
+# The guide $q$, which approximates the posterior, has an independent normal for every weight $w$, coordinate
+# of a centre $\mu$ and log width $\lambda$. All three methods of `vz.fit` climb the same bound, $\mathcal L =
+# \langle \log p - \log q \rangle_q$. They differ in how they get its gradient.
 #
 # We plant six sources in a slice. In the first half of the images, the weights of sources 1, 2 and 3 rise
 # and fall together, and in the second half those of 4, 5 and 6 do.
@@ -111,7 +111,7 @@ plt.show()
 # %% [markdown]
 # All three estimates are centred on the closed form, but look at the scales. Without control variates even
 # the sign is a toss-up. With them the score function is usable, and reparameterising is better again,
-# because it is told which way is up.
+# because it uses the model's own gradient.
 #
 # ## The race
 #
@@ -137,10 +137,10 @@ axes.legend(frameon=False)
 plt.show()
 
 # %% [markdown]
-# All three gradients lead to the same ELBO, and the noisier the gradient, the longer the way. The closed
-# form also has the curvature, so it takes a handful of Newton steps where the others take hundreds of small
-# ones. But that ELBO is only a local optimum, and no gradient, however exact, leads out of it. Relocation
-# gains about 900 nats more.
+# All three gradients lead to the same ELBO within a few nats, and the noisier the gradient, the longer the
+# way. The closed form also has the curvature, so it takes a handful of Newton steps where the others take
+# hundreds of small ones. But that ELBO is only a local optimum, and no gradient, however exact, leads out of
+# it. Relocation gains about 900 nats more.
 #
 # ## From weights to networks
 #

@@ -9,12 +9,13 @@
 #
 # Each symbol comes from a file. $y$ is a BOLD run within a mask. $\Xi_s$ holds the times of condition $s$,
 # from the events table and the TR. $F$ holds drift terms and the confounds. The reader's job is to find all
-# of these, and to say what it found.
+# of these, and to say what it found. The fit then estimates the activations $x$, the amplitude $a$, the
+# haemodynamic response $h$ and the nuisance effects $e$.
 #
 # ## A folder to practise on
 #
-# We write a small simulated study as a scanner and a spreadsheet would leave it. With a folder of your own,
-# skip this cell and set `study`.
+# We write a small simulated study as a scanner and a spreadsheet would leave it. Three systems lie in stripes
+# at the back of the brain. With a folder of your own, keep only the imports of this cell, and set `study`.
 
 # %%
 import json
@@ -67,7 +68,8 @@ sorted(path.name for path in study.glob("sub-01/func/*"))
 # the folder.
 
 # %%
-vz.inspect(study)[["subject", "run", "volumes", "tr", "file", "events"]]
+inventory = vz.inspect(study)
+inventory[["subject", "run", "volumes", "tr"]].assign(events=inventory["events"].map(os.path.basename))
 
 # %% [markdown]
 # ## Read
@@ -93,7 +95,7 @@ runs.runs[0][0].events.head()
 # interruption.
 
 # %%
-fit = vz.fit(FunctionalSystems(), runs, progress=True)
+fit = vz.fit(FunctionalSystems.recommended(), runs, progress=True)
 fit
 
 # %% [markdown]
@@ -108,6 +110,7 @@ fit.write(out)
 plotting.plot_roi(
     out / "group_dseg.nii.gz", display_mode="z", cut_coords=[-6, 0, 6], cmap="tab10", colorbar=False
 )
+plotting.show()
 print(fit.describe())
 pd.read_table(out / "profiles.tsv").round(2)
 

@@ -3,13 +3,17 @@
 #
 # **How do resting runs become a map of each person's networks?**
 #
-# Locations in one network rise and fall together, so they have alike correlations with the rest of the brain.
-# A location's correlations with some *seeds*, scaled to unit length, are its profile $y$. Kong et al. (2019)
-# give each network a chain of directions, from the group down to one run:
+# Locations in one network rise and fall together, so they have similar correlations with the rest of the
+# brain. A location's correlations with some *seeds*, scaled to unit length, are its profile $y$. Kong et al.
+# (2019) give each network a chain of directions, from the group down to one run:
 #
 # $$\psi_\text{subject} \sim \text{vMF}(\mu, \epsilon), \quad
 #   \nu_\text{run} \sim \text{vMF}(\psi_\text{subject}, \sigma), \quad
 #   y \sim \text{vMF}(\nu_\text{run}, \kappa).$$
+#
+# A von Mises-Fisher distribution (vMF) scatters unit vectors around its first argument, and the less the
+# larger its second is. So $\mu$ is the group's profile of the network, $\psi$ a person's, and $\nu$ one
+# run's.
 #
 # We plant five networks whose borders differ between eight people, and give each person four runs. Two are
 # for mapping, and two for judging the maps.
@@ -25,12 +29,12 @@ from voxelzoo.features import Cleaning, clean, connectivity, like, simulate_rest
 from voxelzoo.models import HierarchicalVonMisesFisher, Parcellation
 from voxelzoo.parcellation import align, compare_labels, dice, homogeneity
 
-SIDE = 12 if "VOXELZOO_QUICK" in os.environ else 36
+SIDE, PEOPLE, SEEDS = (12, 4, 20) if "VOXELZOO_QUICK" in os.environ else (36, 8, 100)
 
-task, truth = vz.simulate(Parcellation(5), subjects=8, locations=(SIDE, SIDE), noise=2.5)
+task, truth = vz.simulate(Parcellation(5), subjects=PEOPLE, locations=(SIDE, SIDE), noise=2.5)
 space = task.spaces[0]
 series = [
-    [run.values for run in own] for own in simulate_rest(truth["label"], runs=4, volumes=150, noise=6).runs
+    [run.values for run in own] for own in simulate_rest(truth["label"], runs=4, volumes=150, noise=4).runs
 ]
 
 # %% [markdown]
@@ -59,7 +63,8 @@ def runs_of(people, which):
     )
 
 
-maps = connectivity(runs_of(range(6), slice(2)), seeds=100, cleaning=Cleaning(max_displacement=0.5))
+known = range(PEOPLE - 2)  # two people are kept for later
+maps = connectivity(runs_of(known, slice(2)), seeds=SEEDS, cleaning=Cleaning(max_displacement=0.5))
 print(maps.provenance["methods"])
 print(maps.provenance["volumes"][0])
 
@@ -78,18 +83,19 @@ print(fit.model.emission)
 # ## New people
 #
 # The fit remembers its seeds and its cleaning, and `like` repeats them. We map everybody twice, including the
-# two people whom the fit has never seen.
+# two people whom the fit has never seen. The figure shows one of those. The group map has smooth borders, and
+# both individual maps find the same departures from it.
 
 # %%
-early, late = runs_of(range(8), slice(2)), runs_of(range(8), slice(2, 4))
+early, late = runs_of(range(PEOPLE), slice(2)), runs_of(range(PEOPLE), slice(2, 4))
 first, second = (align(fit.transform(like(fit, runs)), truth) for runs in (early, late))
 group = first["atlas"].argmax("parcel") + 1
 
 shown = {
-    "Truth": truth["label"][7],
+    "Truth": truth["label"][-1],
     "Group map": group,
-    "Runs 1, 2": first["label"][7],
-    "Runs 3, 4": second["label"][7],
+    "Runs 1, 2": first["label"][-1],
+    "Runs 3, 4": second["label"][-1],
 }
 figure, row = pyplot.subplots(1, 4, figsize=(9, 2.6), layout="constrained")
 for axes, (title, labels) in zip(row, shown.items(), strict=True):
@@ -101,24 +107,26 @@ pyplot.show()
 # ## Are individual maps worth it?
 #
 # Real data has no truth to compare with, so the field asks two things. Do a network's locations correlate in
-# runs that the map has not seen? And are one person's two maps more alike than two people's?
+# runs that the map has not seen? That is its *homogeneity*, which is low here because single locations are
+# noisy. And do one person's two maps overlap more (Dice `within`) than two people's do (`between`)?
 
 # %%
 for name, labels in {"individual maps": first["label"], "the group map": group}.items():
     print(f"Held-out homogeneity of {name}: {homogeneity(labels, clean(late)).mean():.3f}")
-print(dice(first["label"], second["label"]).mean().round(2))
+print(dice(first["label"], second["label"]).mean().round(2).to_dict())
 
 # %% [markdown]
 # ## Adding a task
 #
-# Task maps of the same people are a second data set, with an emission and a weight of its own.
+# Task maps of the same people are a second data set, with a likelihood and a weight of its own. The adjusted
+# Rand index (ARI) is 1 for the planted labels.
 
 # %%
 both = vz.Fusion({"task": task.select(maps.subjects), "rest": maps})
 emissions = [vz.models.VonMisesFisher(), HierarchicalVonMisesFisher()]
 fused = vz.fit(Parcellation.recommended(5, emission=emissions), both)
 for name, own in {"rest": fit, "rest and task": fused}.items():
-    print(f"ARI from {name}: {compare_labels(own.posterior['label'], truth['label'][:6])['ari']:.2f}")
+    print(f"ARI from {name}: {compare_labels(own.posterior['label'], truth['label'][known])['ari']:.2f}")
 
 # %% [markdown]
 # ## Exercises

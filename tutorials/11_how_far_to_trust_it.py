@@ -4,8 +4,9 @@
 # **When a fit says 90%, is it right nine times in ten?**
 #
 # Only if its model of the noise is right. The papers' models take noise to be independent between locations
-# and between conditions. In real scans it is smooth, and each run has a few strong patterns over conditions.
-# Here we plant such noise, see what goes wrong, and check the remedies.
+# and between conditions. In real scans it is smooth, and it has patterns over conditions, so that the maps of
+# some conditions err together. Here we plant such noise, with three patterns that recur throughout the study,
+# see what goes wrong, and check the remedies.
 
 # %%
 import os
@@ -19,10 +20,10 @@ from voxelzoo.models import TFA, Parcellation
 from voxelzoo.parcellation import align
 
 QUICK = "VOXELZOO_QUICK" in os.environ
-warnings.simplefilter("ignore", vz.ConvergenceWarning)  # the plain fits rightly warn; we print why below
+warnings.simplefilter("ignore", vz.ConvergenceWarning)  # we print the fits' warnings below
 
 size = {"subjects": 3, "locations": (10, 10)} if QUICK else {"subjects": 8, "locations": (30, 30)}
-maps, truth = vz.simulate(Parcellation(4), noise=3.5, fwhm=2, noise_patterns=3, **size)
+maps, truth = vz.simulate(Parcellation(4), noise=3.5, fwhm=2, noise_patterns=3, patterns_by="study", **size)
 fits = {"plain": vz.fit(Parcellation(4), maps), "recommended": vz.fit(Parcellation.recommended(4), maps)}
 
 # %% [markdown]
@@ -43,23 +44,30 @@ for name, fit in fits.items():
 axes.axline((0.5, 0.5), slope=1, color="0.6")
 axes.set(xlabel="Stated probability", ylabel="Share that is right")
 axes.legend(frameon=False)
+pyplot.show()
 
 # %% [markdown]
+# The plain model has taken the patterns of noise for parcels. Most of its labels are wrong, and it is sure of
+# them. The recommended model allows for noise that is correlated between conditions, and lies on the
+# diagonal.
+#
 # ## Replication
 #
 # With real data there is no truth to count against. But with two runs or more, labels from one half can be
-# set against those from the other. Every fit does so, and its report opens with the result. Agreement is
-# lower than accuracy, since both halves can err. A wide gap to the stated probability is the warning sign.
+# set against those from the other. A parcellation does so by itself, and its report opens with the result.
+# The warning sign is that far fewer labels agree than their probability promises.
 
 # %%
 for name, fit in fits.items():
     print(f"{name}:", *fit.diagnostics["sentences"])
+    print("  Warnings:", [warning.partition(".")[0] for warning in fit.warnings])
 
 # %% [markdown]
 # ## Resampling
 #
-# Intervals suffer in the same way. Smooth noise can shift a whole source, and the posterior takes every
-# location to be a fresh witness of that shift. `vz.resample` refits with blocks of images left out, and sees
+# Intervals suffer too. Take topographic factor analysis (TFA), which fits blobs called sources to a series of
+# images. Smooth noise can shift a whole source, and the posterior counts every location as independent
+# evidence of that shift. `vz.resample` refits with blocks of images left out, and sees
 # how far the estimates really move.
 
 # %%
@@ -83,5 +91,5 @@ for name, own in covered.items():
 # ## Exercises
 #
 # 1. Set `fwhm` and `noise_patterns` to 0. Does the recommended model lose anything on such data?
-# 2. Which of the two kinds of noise does more harm to the plain model's calibration?
+# 2. Set `patterns_by="partition"`, so that each run has patterns of its own. Why does that do less harm?
 # 3. Fit maps of pure smooth noise, with a `noise` of 100. What does the fit warn of?
