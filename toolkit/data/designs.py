@@ -59,7 +59,12 @@ def design_matrix(rows: Sequence[Row]) -> tuple[list[str], np.ndarray]:
     if len({np.shape(row.measures) for row in rows}) > 1:
         raise InputError("The subjects' design matrices must have the same columns.")
     matrix = np.array([row.measures for row in rows])
-    return [str(number + 1) for number in range(matrix.shape[1])], matrix
+    return _numbered(matrix.shape[1]), matrix
+
+
+def match_by_order(fitted: Sequence[str], new: Sequence[str]) -> bool:
+    """Whether a fit's conditions have only numbers and as many new ones have names, so that order decides."""
+    return list(fitted) == _numbered(len(new)) and set(fitted).isdisjoint(new)
 
 
 def is_list_of_designs(design: Any) -> bool:
@@ -69,6 +74,10 @@ def is_list_of_designs(design: Any) -> bool:
     if not isinstance(design, list | tuple) or not design:
         return False
     return all(map(is_table, design)) or not is_matrix(design)
+
+
+def _numbered(n_conditions: int) -> list[str]:
+    return [str(number + 1) for number in range(n_conditions)]
 
 
 def _rows(design: Any, condition: Any, partition: Any, n_maps: int, owner: str) -> list[Row | None]:

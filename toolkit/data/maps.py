@@ -140,7 +140,7 @@ class Maps(Data):
     def select(self, subjects: Sequence | None = None, partitions: Sequence | None = None) -> Self:
         """The maps of some subjects and partitions, both given by their labels."""
         some, people = copy.copy(self), positions(self.subjects, subjects, "subject")
-        known = list(dict.fromkeys(self.partition.tolist()))
+        known = partitions_of(self)
         rows = np.isin(self.partition, [known[index] for index in positions(known, partitions, "partition")])
         some.subjects, some.spaces = [self.subjects[j] for j in people], [self.spaces[j] for j in people]
         some.raw = mapped(itemgetter(rows), chosen(self.raw, people))
@@ -156,6 +156,11 @@ class Maps(Data):
             ]
             some.provenance = self.provenance | {"inventory": table | {"skipped": reasons}}
         return some
+
+
+def partitions_of(maps: Maps) -> list[str]:
+    """The partitions' labels, in order of first appearance."""
+    return list(dict.fromkeys(maps.partition.tolist()))
 
 
 def _sources(own: list[Row | None], rows: list[Row]) -> np.ndarray:

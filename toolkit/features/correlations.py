@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from voxelzoo.data import Maps, Run, Runs
+from voxelzoo.data.locations import inside
 from voxelzoo.data.provenance import PARTITION_LENGTH
 from voxelzoo.features.cleaning import Cleaning, clean, standardised
 from voxelzoo.features.places import at, common_space, maps_of, require_room
 from voxelzoo.features.seeds import Seeds, seeds_of
-from voxelzoo.files.images import mask_index
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.stages import stage
 from voxelzoo.inference.subjects import workers
@@ -106,12 +106,7 @@ def _correlated(cleaned: Runs, recipe: dict, space: Space) -> Maps:
 def _within(mask: Any, space: Space) -> np.ndarray:
     if mask is None:
         return np.arange(space.n_locations)
-    if isinstance(mask, np.ndarray) and mask.ndim == 1:
-        if mask.dtype != bool or len(mask) != space.n_locations:
-            raise InputError(f"within must be {space.n_locations} booleans, got {len(mask)} of {mask.dtype}.")
-    else:
-        mask = np.isin(space.index, mask_index(mask, space.grid, "the runs")[1])
-    if not mask.any():
+    if not (mask := inside(mask, "within", space, "the runs")).any():
         raise InputError("None of the runs' locations lies within the mask of what is to be mapped.")
     return np.flatnonzero(mask)
 

@@ -1,15 +1,14 @@
 """Putting the runs of all subjects, and the maps made of them, at the same locations."""
 
 import copy
-import dataclasses
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from voxelzoo.data import Maps, Runs
 from voxelzoo.data.base import united
+from voxelzoo.data.locations import columns_for, run_at_columns
 from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
 from voxelzoo.models.checks import InputError
@@ -27,10 +26,10 @@ def at(runs: Runs, space: Space) -> Runs:
     for label, own, series in zip(runs.subjects, runs.spaces, runs.runs, strict=True):
         if not (own.matches(space) or (same_columns(own, space) and not own.grid.matches(space.grid))):
             require_same_grid(own, f"Subject {label}", space, "the fit")
-            source = own.fill(np.arange(own.n_locations), -1)[space.index]
-            if (source < 0).all():
+            columns = columns_for(space, own)
+            if (columns < 0).all():
                 raise InputError(f"Subject {label} has none of the fit's locations.")
-            series = [dataclasses.replace(run, read=partial(_columns, run.read, source)) for run in series]
+            series = [run_at_columns(columns, run) for run in series]
         moved.runs.append(series)
     return moved
 
@@ -59,9 +58,3 @@ def maps_of(
     maps.inputs, maps.notes = list(runs.inputs), [*runs.notes, *maps.notes]
     maps.provenance = runs.provenance | provenance
     return maps
-
-
-def _columns(read: Callable[[], np.ndarray], source: np.ndarray) -> np.ndarray:
-    values = read().take(source, 1)
-    values[:, source < 0] = np.nan
-    return values

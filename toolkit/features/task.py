@@ -16,6 +16,7 @@ from voxelzoo.models import EstimatedHRF, FixedDesign
 from voxelzoo.models.checks import InputError, require_choice, require_instance, require_positive
 from voxelzoo.systems.glm import GLM
 from voxelzoo.systems.sources import RunSource
+from voxelzoo.systems.survey import about_subject
 
 _LAYERS = {"canonical": FixedDesign, "shifted": EstimatedHRF}
 
@@ -105,10 +106,8 @@ def _partitioned(subject: str, runs: Sequence[Run], conditions: list[str]) -> li
 
 def _effects(source: RunSource, names: list[str], size: int, subject: str, runs: Sequence[Run]) -> np.ndarray:
     """(partition, condition, location)"""
-    try:
+    with about_subject(subject):
         regressed = source.regress(runs)
-    except InputError as error:
-        raise InputError(f"Subject {subject}: {error}") from error
     rows = [source.conditions.index(name) for name in names]
     maps = np.full((len(regressed.sessions), len(names), size), np.nan, np.float32)
     for number, (own, products) in enumerate(zip(maps, regressed.sessions.values(), strict=True), 1):

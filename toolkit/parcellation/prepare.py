@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from voxelzoo.data import Maps
+from voxelzoo.data.designs import match_by_order
 from voxelzoo.data.fusion import Fusion, datasets_of
+from voxelzoo.data.locations import at_columns, columns_for
 from voxelzoo.data.provenance import relative_weight
 from voxelzoo.files.spaces import Space, require_same_grid, same_columns
 from voxelzoo.fitting.family import Prepared
@@ -106,11 +108,9 @@ def _recognised(data: Maps | Fusion, known: dict[str, list[str]]) -> dict[str, M
 
 
 def _design(maps: Maps, conditions: list[str], weight: float, emission: Emission) -> Design:
-    if emission.sample_space == "labels":
-        conditions = maps.conditions  # every map is a copy of the labels, whatever its name
-    numbers = [str(number + 1) for number in range(len(maps.conditions))]
-    if conditions == numbers and set(numbers).isdisjoint(maps.conditions):
-        conditions = maps.conditions  # the fit's maps had no names, so only their order can match
+    # Every map of labels is a copy of the same labels, whatever its name.
+    if emission.sample_space == "labels" or match_by_order(conditions, maps.conditions):
+        conditions = maps.conditions
     if set(conditions) != set(maps.conditions):
         raise InputError(f"The fit has the conditions {conditions}, but the new maps have {maps.conditions}.")
     matrix = maps.matrix[:, [maps.conditions.index(name) for name in conditions]]
@@ -127,11 +127,7 @@ def _moved(values: Sequence[np.ndarray], own: Space, space: Space, notes: list[s
     require_same_grid(own, "The new data", space, "the fit")
     if outside := len(np.setdiff1d(own.index, space.index)):
         notes.append(f"{outside} locations of the new maps lie outside the fit's, and are left out.")
-    return Lazy.map(partial(_columns, own.fill(np.arange(own.n_locations), -1)[space.index]), values)
-
-
-def _columns(source: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.where(source >= 0, values[:, source], np.nan)
+    return Lazy.map(partial(at_columns, columns_for(space, own)), values)
 
 
 def _subject(index: int, pieces: dict[int, Any]) -> SubjectMaps:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from voxelzoo.data import Maps
+from voxelzoo.data.maps import partitions_of
 from voxelzoo.fitting.run import fit
 from voxelzoo.inference.parcellation.annealing import anneal
 from voxelzoo.inference.randomness import isolated
@@ -73,11 +74,6 @@ def normalised_elbo(fit: Fit, chains: int = 32, steps: int = 1000, seed: int = 0
     with isolated(seed):
         log_z, error = anneal(fit.model.arrangement, chains, steps)
     return fit.elbo - len(fit.layout.subjects) * log_z, len(fit.layout.subjects) * error
-
-
-def partitions_of(maps: Maps) -> list[str]:
-    """The partitions' labels, in order of first appearance."""
-    return list(dict.fromkeys(maps.partition.tolist()))
 
 
 def split_off_last(maps: Maps) -> tuple[Maps, Maps]:

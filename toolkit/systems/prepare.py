@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from voxelzoo.data import Maps, Runs
+from voxelzoo.data.designs import match_by_order
 from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems, ObservedActivations
@@ -52,10 +53,9 @@ class SystemsLayout(Layout):
 def prepare(model: FunctionalSystems, data: Runs | Maps, earlier: Fit | None = None) -> Prepared:
     """The study of some runs or maps. New data takes the conditions of the `earlier` fit."""
     conditions = data.conditions if earlier is None else earlier.layout.conditions
-    numbers = [str(number + 1) for number in range(len(data.conditions))]
-    if isinstance(data, Maps) and conditions == numbers and set(numbers).isdisjoint(data.conditions):
+    if isinstance(data, Maps) and match_by_order(conditions, data.conditions):
         data = copy.copy(data)
-        data.conditions = numbers  # the fit's maps had no names, so only their order can match
+        data.conditions = list(conditions)
     for name in sorted(set(data.conditions) - set(conditions)):
         raise InputError(f"The fit has no condition {name!r}. It has: {', '.join(conditions)}.")
     if model.cocluster and len(conditions) < 2:

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.data.base import for_each, positions
-from voxelzoo.files.images import mask_index
+from voxelzoo.data.locations import inside, run_at_columns
+from voxelzoo.data.maps import partitions_of
 from voxelzoo.files.spaces import Space
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models.checks import InputError, require_instance
@@ -28,21 +29,13 @@ def without_region(runs: Runs, region: Any) -> Runs:
     """
     require_instance("runs", runs, Runs)
     regions = for_each(region, len(runs.subjects), "regions", "subjects")
-    inside = list(map(_inside, runs.subjects, runs.spaces, regions))
+    excluded = list(map(_excluded, runs.subjects, runs.spaces, regions))
     rest = copy.copy(runs)
     rest.provenance = runs.provenance | {"excluded": True}
     rest.spaces = [
-        space.replace(index=space.index[~own]) for space, own in zip(runs.spaces, inside, strict=True)
+        space.replace(index=space.index[~own]) for space, own in zip(runs.spaces, excluded, strict=True)
     ]
-    rest.runs = [
-        [
-            dataclasses.replace(
-                run, read=partial(_columns, run.read, ~own), confounds=np.column_stack([run.confounds, mean])
-            )
-            for run, mean in zip(subject, workers().map(partial(_mean_course, own), subject), strict=True)
-        ]
-        for subject, own in zip(runs.runs, inside, strict=True)
-    ]
+    rest.runs = list(map(_runs_without, runs.runs, excluded))
     return rest
 
 
@@ -68,7 +61,7 @@ def fitted_part(fit: Fit, data: Runs | Maps) -> Runs | Maps:
 def halves(data: Runs | Maps) -> tuple[Runs | Maps, Runs | Maps]:
     """Alternate partitions, or alternate runs of each session."""
     if isinstance(data, Maps):
-        partitions = list(dict.fromkeys(data.partition.tolist()))
+        partitions = partitions_of(data)
         if len(partitions) < 2:
             raise InputError("Holding maps out needs at least 2 partitions (--partition).")
         even, odd = (data.select(partitions=partitions[parity::2]) for parity in (0, 1))
@@ -90,29 +83,25 @@ def _alternate(runs: Sequence[Run], parity: int) -> list[Run]:
     return [run for index, run in enumerate(runs) if sessions[:index].count(run.session) % 2 == parity]
 
 
-def _inside(label: str, space: Space, region: Any) -> np.ndarray:
-    if isinstance(region, np.ndarray) and region.ndim == 1:
-        if region.dtype != bool or len(region) != space.n_locations:
-            raise InputError(
-                f"Subject {label}: the region must be {space.n_locations} booleans, "
-                f"got {len(region)} of {region.dtype}."
-            )
-        inside = region
-    else:
-        inside = np.isin(space.index, mask_index(region, space.grid, f"subject {label}")[1])
-    if inside.all() or not inside.any():
+def _excluded(label: str, space: Space, region: Any) -> np.ndarray:
+    excluded = inside(region, f"Subject {label}: the region", space, f"subject {label}")
+    if excluded.all() or not excluded.any():
         raise InputError(
-            f"Subject {label}: the region holds {inside.sum()} of the {len(inside)} locations. "
+            f"Subject {label}: the region holds {excluded.sum()} of the {len(excluded)} locations. "
             "The mask must cover some of the region, and something else."
         )
-    return inside
+    return excluded
 
 
-def _columns(read: Callable[[], np.ndarray], chosen: np.ndarray) -> np.ndarray:
-    return read()[:, chosen]
+def _runs_without(runs: Sequence[Run], excluded: np.ndarray) -> list[Run]:
+    kept, means = np.flatnonzero(~excluded), workers().map(partial(_mean_course, excluded), runs)
+    return [
+        dataclasses.replace(run_at_columns(kept, run), confounds=np.column_stack([run.confounds, mean]))
+        for run, mean in zip(runs, means, strict=True)
+    ]
 
 
-def _mean_course(inside: np.ndarray, run: Run) -> np.ndarray:
-    values = run.values[:, inside]
+def _mean_course(region: np.ndarray, run: Run) -> np.ndarray:
+    values = run.values[:, region]
     finite = np.isfinite(values).all(0)
     return values[:, finite].sum(1, dtype=np.float64) / max(finite.sum(), 1)
