@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from voxelzoo.files.spaces import Space
+from voxelzoo.fitting.artefacts import correlated
 from voxelzoo.models.checks import InputError, require_choice, require_count, require_positive
 from voxelzoo.models.parcellation.data import Design
-from voxelzoo.tfa.artefacts import correlated
 
 
 class Artefacts(NamedTuple):

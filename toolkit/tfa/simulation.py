@@ -10,13 +10,13 @@ from torch import Tensor
 from voxelzoo.data import Images
 from voxelzoo.files.memory import require_memory
 from voxelzoo.files.spaces import Space
+from voxelzoo.fitting.artefacts import correlated, slow_drift
 from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
 from voxelzoo.models import TFA
 from voxelzoo.models.checks import require_count, require_positive
 from voxelzoo.models.tfa.axes import sized
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.results.declared import with_parameters
-from voxelzoo.tfa.artefacts import correlated, slow_drift
 from voxelzoo.tfa.frame import Frame
 from voxelzoo.tfa.posterior import part_estimates, source_coords, width_dims
 from voxelzoo.tfa.prepare import with_jitter
