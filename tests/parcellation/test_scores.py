@@ -4,12 +4,21 @@ import itertools
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import voxelzoo as vz
 from voxelzoo.models import Parcellation
-from voxelzoo.parcellation import align, compare_labels, cosine_error, cross_validate, dcbc
+from voxelzoo.parcellation import (
+    align,
+    calibration_error,
+    compare_labels,
+    cosine_error,
+    cross_validate,
+    dcbc,
+    held_out_error,
+)
 
 RANDOM = np.random.default_rng(0)
 VALUES, POINTS = RANDOM.normal(size=(2, 4, 30)), RANDOM.uniform(0, 6, (30, 2))
@@ -47,6 +56,35 @@ def test_dcbc():
         wanted.append(np.average(gains, weights=weights))
     np.testing.assert_allclose(dcbc(LABELS, MAPS, 4), wanted, atol=1e-6)
     np.testing.assert_allclose(dcbc(LABELS, MAPS, 4, distance=sparse.csr_array(distance)), wanted, atol=1e-6)
+
+
+def test_a_subject_who_lacks_a_partition_is_scored_on_the_others():
+    values = np.tile(VALUES, (1, 2, 1))
+    values[0, 4:] = np.nan
+    uneven = vz.Maps(values, None, MAPS.conditions * 2, np.repeat([1, 2], 4), coordinates=POINTS)
+    assert held_out_error(LABELS, uneven, uneven) == pytest.approx(held_out_error(LABELS, MAPS, MAPS))
+    assert dcbc(LABELS, uneven, 4) == pytest.approx(dcbc(LABELS, MAPS, 4))
+
+
+@pytest.mark.parametrize(
+    ("score", "parcels"),
+    [
+        (lambda own: held_out_error(own, MAPS, MAPS), LABELS),
+        (lambda own: cosine_error(own, np.eye(3, 4), MAPS), MEMBERSHIP),
+        (lambda own: dcbc(own, MAPS, 4), LABELS),
+        (lambda own: compare_labels(own, named(LABELS)), LABELS),
+        (lambda own: calibration_error(own, named(LABELS)), MEMBERSHIP),
+    ],
+    ids=["held-out", "cosine", "dcbc", "compare", "calibration"],
+)
+def test_named_subjects_may_come_in_another_order(score, parcels):
+    assert score(named(parcels)[::-1]) == pytest.approx(score(parcels))
+
+
+def named(parcels):
+    return xr.DataArray(
+        parcels, {"subject": MAPS.subjects}, ("subject", "location", "parcel")[: parcels.ndim]
+    )
 
 
 def test_labels_are_matched_as_by_trying_every_order():

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from voxelzoo.data import Data, Maps, Runs
 from voxelzoo.models.checks import InputError, require_instance
+from voxelzoo.parcellation.labels import in_order, named_subjects
 
 
 def homogeneity(labels: Any, runs: Runs) -> np.ndarray:
@@ -53,10 +54,8 @@ def dice(first: Any, second: Any) -> pd.DataFrame:
         first: Labels (subject, location) from one part of the data. 0 is left out.
         second: The same subjects' labels from another part, under the same fit or after `align`.
     """
-    subjects = _named_subjects(first)
-    if subjects is not None and set(_named_subjects(second) or ()) == set(subjects):
-        second = second.sel(subject=subjects)
-    elif None not in (subjects, _named_subjects(second)):
+    second = in_order(second, subjects := named_subjects(first))
+    if subjects is not None and named_subjects(second) not in (None, subjects):
         raise InputError("Dice needs the same subjects in both maps.")
     first, second = _whole(first), _whole(second)
     if first.shape != second.shape or first.ndim != 2 or len(first) < 2:
@@ -94,7 +93,7 @@ def _dice(first: np.ndarray, second: np.ndarray) -> float:
 
 def _of_each(labels: Any, data: Data) -> np.ndarray:
     """Labels that name their subjects, as a posterior's do, are taken by name."""
-    if (known := _named_subjects(labels)) is not None:
+    if (known := named_subjects(labels)) is not None:
         for subject in (subject for subject in data.subjects if subject not in known):
             raise InputError(f"There are no labels for subject {subject}, only for {', '.join(known)}.")
         labels = labels.sel(subject=data.subjects)
@@ -105,11 +104,6 @@ def _of_each(labels: Any, data: Data) -> np.ndarray:
     if labels.shape not in (wanted, wanted[1:]):
         raise InputError(f"The data has {wanted} subjects and locations, but the labels {labels.shape}.")
     return np.broadcast_to(labels, wanted)
-
-
-def _named_subjects(labels: Any) -> list[str] | None:
-    named = "subject" in getattr(labels, "dims", ()) and "subject" in labels.coords
-    return list(map(str, labels["subject"].to_numpy())) if named else None
 
 
 def _whole(labels: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ import scipy
 import xarray as xr
 
 from voxelzoo.models.checks import InputError, require_count
+from voxelzoo.parcellation.labels import in_order, named_subjects
 
 
 def compare_labels(found: Any, reference: Any) -> dict[str, float]:
@@ -21,9 +22,9 @@ def compare_labels(found: Any, reference: Any) -> dict[str, float]:
     """
     from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
-    found, reference = np.asarray(found), np.asarray(reference)
+    found, reference = _arrays(found, reference)
     soft = found.ndim == reference.ndim + 1
-    labels = np.where(found.any(-1), found.argmax(-1) + 1, 0) if soft else found
+    labels = _most_probable(found) if soft else found
     overlap, both = _overlap(labels, reference)
     rows, columns = scipy.optimize.linear_sum_assignment(overlap, maximize=True)
     sizes = overlap.sum(1)[rows] + overlap.sum(0)[columns]
@@ -51,8 +52,8 @@ def calibration_error(membership: Any, reference: Any, bins: int = 10) -> float:
         bins: The number of equal ranges of probability within which the two are compared.
     """
     require_count("bins", bins)
-    membership, reference = np.asarray(membership), np.asarray(reference)
-    labels = np.where(membership.any(-1), membership.argmax(-1) + 1, 0)
+    membership, reference = _arrays(membership, reference)
+    labels = _most_probable(membership)
     overlap, both = _overlap(labels, reference, n_parcels=max(membership.shape[-1], int(reference.max())))
     matched = scipy.optimize.linear_sum_assignment(overlap.T, maximize=True)[1] + 1
     top, right = membership.max(-1)[both], matched[labels[both] - 1] == reference[both]
@@ -82,6 +83,14 @@ def align(posterior: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     return (
         posterior.isel(parcel=order).assign_coords(parcel=posterior["parcel"].to_numpy()).assign(label=label)
     )
+
+
+def _arrays(found: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.asarray(in_order(found, named_subjects(reference))), np.asarray(reference)
+
+
+def _most_probable(membership: np.ndarray) -> np.ndarray:
+    return np.where(membership.any(-1), membership.argmax(-1) + 1, 0)
 
 
 def _overlap(

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from voxelzoo.data import Maps
 from voxelzoo.models.checks import InputError, require_choice, require_instance, require_positive
+from voxelzoo.parcellation.labels import in_order
 
 _PAIRS_AT_ONCE = 2**22
 
@@ -19,7 +20,8 @@ def held_out_error(labels: Any, train: Maps, test: Maps) -> float:
     A parcel's profile is the normalised sum of its locations' unit-length training vectors, over subjects.
 
     Args:
-        labels: Each subject's labels (subject, location), or one map for all (location,).
+        labels: Each subject's labels (subject, location), or one map for all (location,). Every value,
+            even 0, is a parcel.
         train: The maps that the labels were fitted to.
         test: Other maps of the same subjects and conditions.
     """
@@ -124,7 +126,7 @@ def _pairs(maps: Maps, max_distance: float, distance: Any) -> tuple[np.ndarray, 
 def _for_subjects(parcels: Any, maps: Maps, soft: bool = False) -> Any:
     """Labels or probabilities with an axis for subjects. A lazy array of probabilities stays lazy."""
     require_instance("The maps", maps, Maps)
-    wanted = (len(maps.subjects), maps.spaces[0].n_locations)
+    parcels, wanted = in_order(parcels, maps.subjects), (len(maps.subjects), maps.spaces[0].n_locations)
     if not (soft and getattr(parcels, "ndim", 0) == 3):
         parcels = np.asarray(parcels)
         for_all = parcels.ndim == 1 or (soft and parcels.ndim == 2 and parcels.shape != wanted)
@@ -135,9 +137,17 @@ def _for_subjects(parcels: Any, maps: Maps, soft: bool = False) -> Any:
 
 
 def _estimates(maps: Maps) -> Iterator[np.ndarray]:
-    """Each subject's condition estimates, with NaN where a map is missing. (location, condition)"""
-    solver = np.linalg.pinv(maps.matrix).T
-    return (np.where(np.isfinite(own), own, np.nan).T @ solver for own in maps.values)
+    """Each subject's condition estimates (location, condition), from the maps that it has.
+
+    They are NaN where one of those has a gap, and everywhere if the subject lacks a condition.
+    """
+    rank = np.linalg.matrix_rank(maps.matrix)
+    for own in maps.values:
+        rows = (finite := np.isfinite(own)).any(1)
+        if not rows.any() or np.linalg.matrix_rank(maps.matrix[rows]) < rank:
+            yield np.full((own.shape[1], len(maps.conditions)), np.nan)
+        else:
+            yield np.where(finite, own, np.nan)[rows].T @ np.linalg.pinv(maps.matrix[rows]).T
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
