@@ -97,6 +97,14 @@ def test_a_censored_volume_has_no_effect():
     )
     assert first.values[0] == pytest.approx(second.values[0], abs=2e-3)
     assert first.provenance["volumes"][0]["kept"] == 149
+    assert "above 0.5 mm were left out" in first.provenance["methods"]
+
+
+def test_censoring_that_cannot_be_done_gives_a_warning_and_is_not_claimed():
+    values, tables, _, _ = planted(1, 1)
+    with pytest.warns(vz.InputWarning, match="no framewise displacement"):
+        maps = task_maps(vz.Runs(values, tables, 2.0), max_displacement=0.5)
+    assert "left out" not in maps.provenance["methods"]
 
 
 def test_runs_that_cannot_give_maps_give_a_message():

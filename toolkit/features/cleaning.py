@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from voxelzoo.data import Run, Runs
+from voxelzoo.data import Data, Run, Runs
 from voxelzoo.files.events import no_events
 from voxelzoo.models.checks import InputError, require_count, require_instance, require_positive
 from voxelzoo.systems.design import nuisance_terms, orthonormal
@@ -76,7 +76,8 @@ def clean(runs: Runs, cleaning: Cleaning | None = None) -> Runs:
     for subject, own in zip(runs.subjects, runs.runs, strict=True):
         usable, faults = [], []
         for number, run in enumerate(own, 1):
-            name, kept = title(subject, number, run), kept_volumes(run, cleaning.max_displacement)
+            name = run.name or f"Run {number} of subject {subject}"
+            kept = kept_volumes(run, cleaning.max_displacement)
             _check_filters(name, run, cleaning)
             if fault := _shortage(run, kept, cleaning):
                 faults.append(f"{name} {fault}")
@@ -93,14 +94,12 @@ def clean(runs: Runs, cleaning: Cleaning | None = None) -> Runs:
         for fault in faults:
             result.note(f"{fault}, so it is left out.")
         result.runs.append(usable)
-    _note_unknown_motion(result, runs, cleaning)
+    # Runs that come with no motion at all are worth a warning only if a limit was asked for.
+    asked = cleaning.max_displacement != Cleaning.max_displacement
+    if cleaning.max_displacement and (asked or _knows_motion(rows)):
+        note_unknown_motion(result, rows)
     result.provenance = runs.provenance | {"volumes": rows}
     return result
-
-
-def title(subject: str, number: int, run: Run) -> str:
-    """What a run is called in messages."""
-    return run.name or f"Run {number} of subject {subject}"
 
 
 def kept_volumes(run: Run, max_displacement: float) -> np.ndarray:
@@ -124,6 +123,21 @@ def volume_row(subject: str, number: int, run: Run, n_kept: int) -> dict[str, An
         "mean displacement": moved,
         "confounds": run.confounds.shape[1],
     }
+
+
+def note_unknown_motion(data: Data, rows: list[dict[str, Any]]) -> None:
+    """Warn of the runs among some `volume_row`s that cannot be censored."""
+    if unknown := sum(row["mean displacement"] is None for row in rows):
+        data.note(
+            f"{unknown} of the {len(rows)} runs have no framewise displacement, so they are not "
+            "censored. It comes from the confounds' framewise_displacement, or their trans_* and rot_*."
+        )
+
+
+def censoring_in_words(max_displacement: float, rows: list[dict[str, Any]]) -> str:
+    """A sentence for a methods section, which is empty if no run could be censored."""
+    sentence = f"Volumes with a framewise displacement above {max_displacement:g} mm were left out."
+    return sentence if max_displacement and _knows_motion(rows) else ""
 
 
 def standardised(values: np.ndarray, least: np.ndarray | float = 0.0) -> np.ndarray:
@@ -155,17 +169,8 @@ def _shortage(run: Run, kept: np.ndarray, cleaning: Cleaning) -> str | None:
     return None
 
 
-def _note_unknown_motion(result: Runs, runs: Runs, cleaning: Cleaning) -> None:
-    unknown = [run.displacement is None for own in runs.runs for run in own]
-    if cleaning.max_displacement and any(unknown) and (not all(unknown) or cleaning != _usual(cleaning)):
-        result.note(
-            f"{sum(unknown)} of the {len(unknown)} runs have no framewise displacement, so they are not "
-            "censored. It comes from the confounds' framewise_displacement, or their trans_* and rot_*."
-        )
-
-
-def _usual(cleaning: Cleaning) -> Cleaning:
-    return dataclasses.replace(cleaning, max_displacement=Cleaning.max_displacement)
+def _knows_motion(rows: list[dict[str, Any]]) -> bool:
+    return any(row["mean displacement"] is not None for row in rows)
 
 
 def _terms(run: Run, cleaning: Cleaning) -> np.ndarray:

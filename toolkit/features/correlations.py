@@ -12,7 +12,7 @@ from scipy import sparse
 from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.data.locations import inside
 from voxelzoo.data.provenance import PARTITION_LENGTH
-from voxelzoo.features.cleaning import Cleaning, clean, standardised
+from voxelzoo.features.cleaning import Cleaning, censoring_in_words, clean, standardised
 from voxelzoo.features.places import at, common_space, maps_of, require_room
 from voxelzoo.features.seeds import Seeds, seeds_of
 from voxelzoo.files.spaces import Space
@@ -169,12 +169,9 @@ def _described(recipe: dict, cleaned: Runs) -> str:
     terms += [f"cosines up to {cleaning.high_pass:g} Hz"] * bool(cleaning.high_pass)
     terms += [f"up to {most} confounds"] * (most > 0)
     terms += ["the global signal"] * cleaning.global_signal
-    censored = cleaning.max_displacement and any(row["mean displacement"] is not None for row in rows)
     kept, volumes = (sum(row[name] for row in rows) for name in ("kept", "volumes"))
     sentences = [
-        f"Volumes with a framewise displacement above {cleaning.max_displacement:g} mm were left out."
-        if censored
-        else "No volume was censored for motion.",
+        censoring_in_words(cleaning.max_displacement, rows) or "No volume was censored for motion.",
         f"Of {volumes:,} volumes, {kept:,} were used.",
         f"Runs and regressors were low-pass filtered at {cleaning.low_pass:g} Hz." * (cleaning.low_pass > 0),
         f"These were regressed out of each run: {', '.join(terms)}.",

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from voxelzoo.data import Maps, Run, Runs
-from voxelzoo.features.cleaning import kept_volumes, volume_row
+from voxelzoo.features.cleaning import censoring_in_words, kept_volumes, note_unknown_motion, volume_row
 from voxelzoo.features.places import at, common_space, maps_of, require_room
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.stages import stage
@@ -77,7 +77,12 @@ def made(runs: Runs, recipe: dict, space: Space) -> Maps:
         for label, own in zip(runs.subjects, runs.runs, strict=True)
         for number, run in enumerate(own, 1)
     ]
-    return maps_of(runs, values, names, space, features=recipe, volumes=rows, methods=_described(recipe))
+    maps = maps_of(
+        runs, values, names, space, features=recipe, volumes=rows, methods=_described(recipe, rows)
+    )
+    if limit:
+        note_unknown_motion(maps, rows)
+    return maps
 
 
 def _censored(run: Run, max_displacement: float) -> Run:
@@ -121,13 +126,13 @@ def _effects(source: RunSource, names: list[str], size: int, subject: str, runs:
     return maps
 
 
-def _described(recipe: dict) -> str:
+def _described(recipe: dict, rows: list[dict]) -> str:
     delay = ", at each subject's best delay" * (recipe["hrf"] == "shifted")
     drift = f" and cosines up to {recipe['high_pass']:g} Hz" * (recipe["high_pass"] > 0)
-    limit = recipe["max_displacement"]
-    return (
-        f"Task maps came from a general linear model of each run with the canonical haemodynamic response"
-        f"{delay}, the run's confounds, a linear trend{drift}, and AR({recipe['ar_order']}) noise. "
-        + f"Volumes with a framewise displacement above {limit:g} mm were left out. " * (limit > 0)
-        + "Effects were divided by the standard deviation of each location's noise."
-    )
+    sentences = [
+        "Task maps came from a general linear model of each run with the canonical haemodynamic response"
+        f"{delay}, the run's confounds, a linear trend{drift}, and AR({recipe['ar_order']}) noise.",
+        censoring_in_words(recipe["max_displacement"], rows),
+        "Effects were divided by the standard deviation of each location's noise.",
+    ]
+    return " ".join(filter(None, sentences))
