@@ -198,6 +198,17 @@ def test_what_cannot_be_chosen_says_so():
     assert vz.fit(Parcellation(4, Pooled()), nowhere).model.arrangement.smoothing == 0
 
 
+@pytest.mark.parametrize(
+    ("arrangement", "pooled", "averaged"),
+    [(Pooled(0), False, False), (Pooled(1), True, True), (Potts(smoothing=2), False, True)],
+    ids=repr,
+)
+def test_the_methods_paragraph_tells_of_smoothing_only_if_there_was_any(arrangement, pooled, averaged):
+    maps, _ = planted(locations=36, subjects=2)
+    text = vz.fit(Parcellation(4, arrangement), maps, restarts=1, max_iter=0).describe()
+    assert ("pool" in text, "averaging over neighbours" in text) == (pooled, averaged)
+
+
 def test_the_command_chooses_the_number_of_parcels(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     maps, _ = planted(subjects=3, noise=1.5, **REAL)

@@ -20,12 +20,10 @@ _MS_HBM = (
 def describe(fit: Fit) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     model, layout = fit.model, fit.layout
-    shared = getattr(model.base, "shared", False)
-    prior = "label probabilities shared by all locations" if shared else _words(model.base)
     sentences = [
         f"The {layout.spaces[0].n_locations:,} locations of {len(layout.subjects)} subject(s) were divided "
         f"into {model.n_parcels} parcels with a hierarchical Bayesian model (Diedrichsen lab).",
-        f"Each subject's labels had a prior with {prior}.",
+        f"Each subject's labels had a prior with {_prior(model.base)}.",
     ]
     if not model.normalised:
         sentences.append(_coupling(fit))
@@ -55,6 +53,12 @@ def twins(fit: Fit) -> Iterator[str]:
         yield f"Parcels {', '.join(map(str, twins))} have the same profile as another. Try fewer parcels."
 
 
+def _prior(base: models.Independent) -> str:
+    if getattr(base, "shared", False):
+        return "label probabilities shared by all locations"
+    return models.Independent.words if type(base) is models.Pooled and base.smoothing == 0 else _words(base)
+
+
 def _coupling(fit: Fit) -> str:
     arrangement = fit.model.arrangement
     text = f"After a first fit without coupling, locations were coupled by {_words(arrangement)}"
@@ -79,16 +83,20 @@ def _choice(fit: Fit) -> Iterator[str]:
     model, found = fit.model, fit.diagnostics.get("replication")
     if smoothing := model.base.contents().get("smoothing"):
         yield f"The pooling took {smoothing:g} step(s) of averaging over neighbours."
+    steps = model.arrangement.smoothing if isinstance(model.arrangement, models.Potts) else 0
+    if steps and not model.base_is_fixed:
+        yield f"The first fit's label probabilities took {steps} step(s) of averaging over neighbours."
     if any(own.power != 1 for own in model.emissions):
         weights = ", ".join(f"{own.power:g}" for own in model.emissions)
         yield f"The log likelihood was multiplied by {weights}."
     if choice := model.choice:
         sizes = ", ".join(str(own["n_parcels"]) for own in choice["candidates"])
+        pooling = "the pooling" if smoothing else "not to pool over neighbours"
         open_settings = {
             f"the number of parcels (from {sizes})": len(choice["candidates"]) > 1,
             "the emission": "emissions" in choice,
             "the likelihood's weight": choice["weighted"],
-            "the pooling": len({own["smoothing"] for own in choice["pilots"]}) > 1,
+            pooling: len({own["smoothing"] for own in choice["pilots"]}) > 1,
         }
         if chosen := ", ".join(name for name, was_open in open_settings.items() if was_open):
             yield f"Pilot fits chose these by predicting held-out {choice['held_out']}: {chosen}."
