@@ -68,6 +68,12 @@ def test_maps_of_labels_name_the_parcels_of_other_data():
     assert (vz.fit(model, data).posterior["label"] == truth["label"]).mean() > 0.9
 
 
+def test_the_overview_counts_the_maps_that_a_subject_has():
+    values = np.random.default_rng(0).normal(size=(4, 10))
+    uneven = vz.Maps([values, values[:2]], None, [list("abab"), list("ab")], [[1, 1, 2, 2], [1, 1]])
+    assert [vz.Fusion([uneven, uneven]).facts(j)["maps"] for j in (0, 1)] == [8, 4]
+
+
 def test_data_sets_that_do_not_go_together_get_a_message(planted):
     first, second, _ = planted
     with pytest.raises(vz.InputError, match="Data set 2 has 7 locations"):

@@ -49,8 +49,12 @@ class Fusion(Data):
         self.spaces = [space] * len(self.subjects)
 
     def facts(self, j: int) -> dict[str, Any]:
-        own = {name: maps for name, maps in self.datasets.items() if self.subjects[j] in maps.subjects}
-        return {"data sets": ", ".join(own), "maps": sum(len(maps.matrix) for maps in own.values())}
+        counts = {
+            name: maps.facts(maps.subjects.index(self.subjects[j]))["maps"]
+            for name, maps in self.datasets.items()
+            if self.subjects[j] in maps.subjects
+        }
+        return {"data sets": ", ".join(counts), "maps": sum(counts.values())}
 
 
 def datasets_of(data: Maps | Fusion) -> dict[str, Maps]:
