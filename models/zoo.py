@@ -1,7 +1,8 @@
 """The names that `voxelzoo.models` exports."""
 
 from voxelzoo.models.parameters import Latent, Parameter
-from voxelzoo.models.parcellation.arrangements import Arrangement, Atlas, Independent, Symmetric
+from voxelzoo.models.parcellation.arrangements import Atlas, Independent, Symmetric
+from voxelzoo.models.parcellation.base import Arrangement
 from voxelzoo.models.parcellation.correlated import Correlated
 from voxelzoo.models.parcellation.directions import VonMisesFisher
 from voxelzoo.models.parcellation.emissions import Emission, Multinomial

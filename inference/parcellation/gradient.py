@@ -12,7 +12,7 @@ from torch import Tensor
 
 from voxelzoo.inference.gradient import gradient_of, resilient_step
 from voxelzoo.models import Arrangement, Emission
-from voxelzoo.models.parcellation.arrangements import FLOOR
+from voxelzoo.models.parcellation.base import FLOOR
 from voxelzoo.models.parcellation.data import Design
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.parts import total_log_prior

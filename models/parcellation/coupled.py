@@ -20,7 +20,8 @@ from torch.nn.functional import one_hot
 
 from voxelzoo.models.checks import InputError, require_count, require_instance
 from voxelzoo.models.coupling import CoupledLabels, sample_belief, sample_coupled
-from voxelzoo.models.parcellation.arrangements import Arrangement, Independent
+from voxelzoo.models.parcellation.arrangements import Independent
+from voxelzoo.models.parcellation.base import Arrangement
 from voxelzoo.models.parcellation.emissions import Sums
 from voxelzoo.models.parts import unlearned
 from voxelzoo.models.records import built_in

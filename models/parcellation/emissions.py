@@ -13,7 +13,7 @@ from torch import Tensor
 
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.parameters import Parameter
-from voxelzoo.models.parcellation.arrangements import AUTO, Freezable
+from voxelzoo.models.parcellation.base import AUTO, Freezable
 from voxelzoo.models.parcellation.data import Design
 
 Sums = dict[str, Tensor]

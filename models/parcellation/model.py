@@ -9,7 +9,8 @@ from pyro import poutine
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError, require_count, require_instance, require_positive
-from voxelzoo.models.parcellation.arrangements import AUTO, Arrangement, Independent
+from voxelzoo.models.parcellation.arrangements import Independent
+from voxelzoo.models.parcellation.base import AUTO, Arrangement
 from voxelzoo.models.parcellation.correlated import Correlated
 from voxelzoo.models.parcellation.data import Design, MapStudy
 from voxelzoo.models.parcellation.directions import VonMisesFisher

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from voxelzoo.models.checks import InputError, require_positive
-from voxelzoo.models.parcellation.arrangements import AUTO, Independent
+from voxelzoo.models.parcellation.arrangements import Independent
+from voxelzoo.models.parcellation.base import AUTO
 from voxelzoo.models.parcellation.graph import Graph
 from voxelzoo.models.records import Record
 

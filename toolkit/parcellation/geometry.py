@@ -10,7 +10,7 @@ from voxelzoo.files.grids import HEMISPHERES
 from voxelzoo.files.spaces import Space
 from voxelzoo.models import Parcellation
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.parcellation.arrangements import AUTO
+from voxelzoo.models.parcellation.base import AUTO
 
 
 def situated(model: Parcellation, space: Space, notes: list[str]) -> Parcellation:
