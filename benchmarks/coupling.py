@@ -8,7 +8,7 @@ import voxelzoo as vz
 from benchmarks.harness import Row, timed
 from voxelzoo.models import Independent, Parcellation, Potts
 
-EVEN, FREE = Independent(shared=True), Independent()
+EVEN = Independent(shared=True)
 JOINT: dict[str, Any] = {"learn_base": True, "learn_emission": True}
 
 

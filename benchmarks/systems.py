@@ -15,8 +15,10 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import voxelzoo as vz
 from benchmarks.harness import DATA, Row, timed
+from benchmarks.parcellation_accuracy import mdtb
 from benchmarks.races import against_svi
 from voxelzoo.models import EstimatedHRF, FixedDesign, FunctionalSystems
+from voxelzoo.systems.chance import unit_rows
 
 PLANTING = FunctionalSystems(profile_prior=(0.5, 0.5))
 CANONICAL = FunctionalSystems(signal=FixedDesign(), f_test=1)
@@ -32,11 +34,6 @@ SEEDS = range(5)
 
 def _ari(truth: object, labels: object) -> float:
     return adjusted_rand_score(np.ravel(truth), np.ravel(labels))
-
-
-def _standardised(effects: np.ndarray) -> np.ndarray:
-    centred = effects - effects.mean(1, keepdims=True)
-    return centred / np.linalg.norm(centred, axis=1, keepdims=True)
 
 
 def _planted(noise: float, model: FunctionalSystems = PLAIN) -> tuple[float, str]:
@@ -74,7 +71,7 @@ def _kmeans(noise: float) -> tuple[float, str]:
         took, effects = timed(partial(vz.systems.glm_profiles, runs, CANONICAL))
         cluster, raw = KMeans(SMALL["systems"], n_init=10, random_state=0).fit_predict, effects.to_numpy()
         more, labels = timed(partial(cluster, raw))
-        others = cluster(raw / np.linalg.norm(raw, axis=1, keepdims=True)), cluster(_standardised(raw))
+        others = cluster(raw / np.linalg.norm(raw, axis=1, keepdims=True)), cluster(unit_rows(raw))
         taught = QuadraticDiscriminantAnalysis().fit(raw, np.ravel(truth["label"])).predict(raw)
         seconds.append(took + more)
         scores.append([_ari(truth["label"], own) for own in (labels, *others, taught)])
@@ -110,7 +107,7 @@ def _gaussian_mixture(covariance: str) -> tuple[float, str]:
     def cluster() -> np.ndarray:
         effects = vz.systems.glm_profiles(runs, CANONICAL).to_numpy()
         mixture = BayesianGaussianMixture(n_components=40, covariance_type=covariance, random_state=0)
-        return mixture.fit_predict(effects if covariance == "full" else _standardised(effects))
+        return mixture.fit_predict(effects if covariance == "full" else unit_rows(effects))
 
     with _paper_study() as (runs, labels):
         seconds, found = timed(cluster)
@@ -138,8 +135,7 @@ def _recovery(model: FunctionalSystems = PLAIN) -> tuple[float, str]:
 
 
 def _mdtb_groups(model: FunctionalSystems, first: slice, second: slice) -> tuple[float, str]:
-    folder = DATA / "mdtb"
-    maps = vz.read_maps(sorted(folder.glob("*.nii")), folder / "info-CondHalf.tsv", "cond_name", "half")
+    maps = mdtb()
     seconds, fits = timed(lambda: [vz.fit(model, maps.select(maps.subjects[own])) for own in (first, second)])
     tables = [vz.systems.profiles(fit, min_share=0.01) for fit in fits]
     score, p_value, _ = vz.systems.consistency(*tables)
@@ -191,7 +187,7 @@ ROWS = [
             "k-means told K",
             partial(_kmeans, noise),
         )
-        for noise, aim in ((1, ""), (2, "ARI + 0.05"), (3, "ARI + 0.12"))
+        for noise in (1, 2, 3)
     ),
     *(
         Row(f"Systems by mean field, noise {n}", partial(_planted, n, PLAIN.replace(guide="mean-field")))

@@ -69,8 +69,7 @@ class ContrastiveEngine(ParcellationEngine):
         return arrangement.overrides() + own + ParcellationEngine._arrangement_obstacles(base)
 
     def first_stage(self) -> ParcellationEngine:
-        base = self.model.base.replace(frozen=True) if self.model.arrangement.frozen else self.model.base
-        return ParcellationEngine(self.model.replace(arrangement=base), self.study, self.subjects)
+        return ParcellationEngine(self.model.uncoupled(), self.study, self.subjects)
 
     def promote(self, state: ParcellationState) -> ParcellationState:
         arrangement: Any = self.model.arrangement

@@ -107,7 +107,7 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
 
     def evidence(self, design: Design) -> Evidence:
         """ℓ = Σ κ νᵀŷ + log C(κ), over a subject's partitions."""
-        kappa = self._kappa()[:, :, None, None]
+        kappa = self._table()[:, :, None, None]
         slope = kappa * self.session_profile.transpose(1, 2)
         constant = log_scaled_normaliser(kappa, slope.shape[-1]) - kappa
         return Linear(torch.cat([slope, constant.expand(*slope.shape[:-1], 1)], dim=-1).flatten(2))
@@ -129,7 +129,7 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
         Under a large σ, ν and ψ hold each other in place and that step crawls. So it is also tried from
         ψ ∝ εμ + σ Σ r / ‖r + σ E[ψ]‖, which has the same fixed point, and the better of the two is kept.
         """
-        data, sigma = self._kappa()[:, None, :, None] * total[..., :-1], self.session_concentration[:, None]
+        data, sigma = self._table()[:, None, :, None] * total[..., :-1], self.session_concentration[:, None]
         prior = sigma * self._expected_subject().unsqueeze(1)
         length = (data + prior).norm(dim=-1, keepdim=True)
         ahead = self.subject_concentration[:, None] * self.profile + sigma * (data / length).sum(1, True)
@@ -183,10 +183,6 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
     def _mask(self) -> Tensor:
         everywhere = self.session_profile.new_ones(self.session_profile.shape[:2], dtype=torch.float64)
         return everywhere if self.measured is None else self.measured.to(everywhere)
-
-    def _kappa(self) -> Tensor:
-        """κ as (subject or 1, parcel or 1)."""
-        return self.concentration.reshape(-1, len(self.profile) if "parcel" in self.axes else 1)
 
     def _totals(self, sums: Sums) -> Tensor:
         """(subject, partition, parcel, feature + 1), with 0 for a subject who is not in the data set."""

@@ -7,9 +7,7 @@ import numpy as np
 from support import Case, label_agreement
 
 import voxelzoo as vz
-from voxelzoo.models import Independent, Parcellation, VonMisesFisher
-from voxelzoo.models.parcellation.informed import InformedVonMisesFisher
-from voxelzoo.models.parcellation.smooth import SmoothAtlas
+from voxelzoo.models import Independent, InformedVonMisesFisher, Parcellation, SmoothAtlas, VonMisesFisher
 
 EXPECTED = np.random.default_rng(0).normal(size=(3, 8))
 

@@ -207,9 +207,15 @@ class Comparison:
                 )
                 whose = f" of {name}" * (len(self.starts) > 1)
                 took = f"The shared start{whose} took {start.seconds:.3g} s and reached {start.elbo:,.1f}."
-                did = "It holds a whole closed-form fit of a simpler model." if first.reason else ""
-                did = did if did and first.family.engine(first.model) else first.family.start
+                stood_in = first.reason and first.family.engine(first.model)
+                did = (
+                    "It holds a whole closed-form fit of a simpler model." if stood_in else first.family.start
+                )
                 yield " ".join(filter(None, [took, did, f"From there: {gains}."]))
+
+    def _measures(self) -> list[str]:
+        """What the held-out scores measure, without repeats."""
+        return list(dict.fromkeys(result.family.score for result in self.fits.values()))
 
     def _groups(self) -> list[list[Entry]]:
         """The entries in sets whose ELBOs are bounds on the density of the same values."""
@@ -222,17 +228,16 @@ class Comparison:
 
     def _obstacle(self, by: str) -> str | None:
         """Why a column cannot rank the fits, if it cannot."""
-        models = [result.model for result in self.fits.values()]
         if by == "held_out":
             if len(self.scores) < len(self.fits):
                 return "Not every fit has a held-out score."
-            measures = dict.fromkeys(family_of(model).score for model in models)
+            measures = self._measures()
             return (
                 f"The held-out scores differ in kind: {'; '.join(measures)}." if len(measures) > 1 else None
             )
         if len(self._groups()) == 1:
             return None
-        if not all(model.normalised for model in models):
+        if not all(result.model.normalised for result in self.fits.values()):
             return "The ELBOs cannot be ranked, since some leave out a partition function."
         spaces = dict.fromkeys(map(sample_space, self.fits.values()))
         cause = f"of different things ({'; '.join(spaces)})" if len(spaces) > 1 else "at different locations"
@@ -251,8 +256,7 @@ class Comparison:
             table.to_string(index=False, formatters={name: form.format for name, form in formats.items()})
         ]
         if self.scores:
-            measures = dict.fromkeys(family_of(result.model).score for result in self.fits.values())
-            lines.append(f"held_out: {'; '.join(measures)}. Higher is better.")
+            lines.append(f"held_out: {'; '.join(self._measures())}. Higher is better.")
         verdict = f"Ranked by {self.ranked_by}." if self.ranked_by else self._obstacle("held_out")
         if self.table["rank"].dropna().duplicated().any():
             verdict = f"{verdict} Equal ranks are ties: they differ by less than their errors and tolerances."

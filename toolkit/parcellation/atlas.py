@@ -99,8 +99,7 @@ def read_atlas(file: Any, table: Any = None, confidence: float = 0.9) -> AtlasFi
     if image.n_volumes > 1 and image.header.labels and legend:
         raise InputError(
             f"{image.name} has {image.n_volumes} maps of labels ({listed(image.header.names)}), but an atlas "
-            "is "
-            "one. Take one out, as with wb_command -cifti-merge or -label-merge."
+            "is one. Take one out, as with wb_command -cifti-merge or -label-merge."
         )
     labels = _labels(image) if image.n_volumes == 1 else None
     index = range(1, image.n_volumes + 1) if labels is None else labels.tolist()
