@@ -46,6 +46,14 @@ def test_seeds_may_be_regions_or_maps(kind, tmp_path):
     assert maps.values[0][:4] == pytest.approx(correlation(values @ weights.T, values), abs=1e-5)
 
 
+def test_a_silent_seed_does_not_cost_a_subject_its_runs():
+    values = [[run.values for run in own] for own in simulate_rest(LABELS).runs]
+    values[1][0][:, 7] = 0
+    maps = connectivity(vz.Runs(values, tr=2.0), negative=True)
+    assert maps.present.all()
+    assert (maps.values[1][7, 8:] == 0).all()
+
+
 def test_seeds_may_lie_outside_what_is_mapped():
     runs, inside = simulate_rest(LABELS), np.arange(120) >= 100
     part, whole = connectivity(runs, 10, within=inside), connectivity(runs, 10)

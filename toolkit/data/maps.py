@@ -35,6 +35,8 @@ class Maps(Data):
         subjects: The subjects' labels.
         coordinates: Where the locations are, in mm. (location, axis)
         space: Where the locations are, in place of `coordinates`.
+        keep_zeros: Whether every 0 is a value. By default those that fill a map, a slice or a location's
+            whole partition stand for no data.
 
     Attributes:
         values: Each subject's maps, in which a location that is constant counts as missing.
@@ -55,6 +57,7 @@ class Maps(Data):
         subjects: Sequence | None = None,
         coordinates: Any = None,
         space: Any = None,
+        keep_zeros: bool = False,
     ) -> None:
         super().__init__()
         blocks, owned = self._group(values, subjects, space if coordinates is None else space_at(coordinates))
@@ -68,15 +71,15 @@ class Maps(Data):
         self.raw = end_to_end(blocks, owned)
         if any(each != rows for each in own):
             self.raw = mapped(_arranged, self.raw, sources)
-        self._survey()
+        self._survey(keep_zeros)
         self.values = mapped(_without_constant, self.raw)
         self._note_gaps(max(each.count(None) for each in own))
         if doubt := lookalikes(self.conditions):
             self.note(doubt)
 
-    def _survey(self) -> None:
+    def _survey(self, keep_zeros: bool) -> None:
         """Count each subject's complete locations, once zeros that stand for no data are made missing."""
-        survey = partial(_survey, self.partition)
+        survey = partial(_survey, keep_zeros, self.partition)
         found = list(workers().map(survey, self.raw, list(self.present), self.subjects, self.spaces))
         fillers = [own for _, own in found]
         baseline = np.all([own.maps for own in fillers], 0) & (len(fillers) > 1)
@@ -185,9 +188,15 @@ def _without_fillers(values: np.ndarray, fillers: Fillers) -> np.ndarray:
 
 
 def _survey(
-    partition: np.ndarray, values: np.ndarray, present: np.ndarray, subject: str, space: Space
+    keep_zeros: bool,
+    partition: np.ndarray,
+    values: np.ndarray,
+    present: np.ndarray,
+    subject: str,
+    space: Space,
 ) -> tuple[int, Fillers]:
-    return _count_complete(values, present, subject), find_fillers(values, partition, space)
+    fillers = Fillers.none(len(values)) if keep_zeros else find_fillers(values, partition, space)
+    return _count_complete(values, present, subject), fillers
 
 
 def _count_complete(values: np.ndarray, present: np.ndarray, subject: str) -> int:

@@ -16,6 +16,11 @@ class Fillers(NamedTuple):
     maps: np.ndarray
     bits: np.ndarray | None = None
 
+    @classmethod
+    def none(cls, n_maps: int) -> "Fillers":
+        """Those of maps in which every 0 is a value."""
+        return cls(np.zeros(n_maps, bool))
+
     def removed(self, values: np.ndarray) -> np.ndarray:
         """`values` (map, location) with NaN for the fillers."""
         gone = self.maps[:, None]
@@ -33,7 +38,7 @@ def find_fillers(values: np.ndarray, partition: np.ndarray, space: Space) -> Fil
 
     Labels, binary maps and thresholded maps have true zeros, and are left alone.
     """
-    nothing, zero = Fillers(np.zeros(len(values), bool)), values == 0
+    nothing, zero = Fillers.none(len(values)), values == 0
     if not zero.any():
         return nothing
     known = np.isfinite(values)

@@ -54,6 +54,7 @@ def maps_of(
         partition=[np.arange(1, count + 1).repeat(len(names)) for count in counts],
         subjects=runs.subjects,
         space=space,
+        keep_zeros=True,  # a seed without signal correlates with nothing
     )
     maps.inputs, maps.notes = list(runs.inputs), [*runs.notes, *maps.notes]
     maps.provenance = runs.provenance | provenance
