@@ -9,6 +9,8 @@ from functools import cache
 from graphlib import TopologicalSorter
 from importlib import import_module
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 import voxelzoo as vz
@@ -92,6 +94,19 @@ def test_help_does_not_import_torch():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "parcellate" in result.stdout
     assert "torch" not in result.stderr
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-report"]])
+def test_a_parcellation_imports_no_slow_library_that_it_does_not_use(tmp_path, flags):
+    values = np.random.default_rng(0).normal(size=(3, 6, 6, 6, 4)).astype(np.float32)
+    paths = [tmp_path / f"sub-{j}_space-MNI152NLin6Asym_beta.nii" for j in range(3)]
+    for path, own in zip(paths, values, strict=True):
+        nib.save(nib.Nifti1Image(own, np.eye(4)), path)
+    command = [sys.executable, "-X", "importtime", "-m", "voxelzoo", "parcellate", *paths, "-k", "2", *flags]
+    result = subprocess.run([*command, "--out", tmp_path / "out"], capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    slow = {"sklearn", "nilearn", "scipy.stats", "matplotlib"}
+    assert imported & slow == (set() if flags else {"matplotlib"})
 
 
 def test_every_public_name_has_a_docstring():

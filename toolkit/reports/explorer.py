@@ -5,8 +5,6 @@ NiiVue, which nilearn ships, draws the slices and surfaces. `explorer.js` colour
 
 import base64
 import zlib
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from scipy.spatial import KDTree
 
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.stages import counted
-from voxelzoo.reports.slices import anatomy
+from voxelzoo.reports.shipped import anatomy
 from voxelzoo.results.components import ComponentMaps, Components, Profiles
 
 BUDGET = 16_000_000
@@ -25,16 +23,6 @@ LEVELS = 20
 """Maps are rounded to this many steps, so that they compress."""
 
 _MARGIN = 4
-
-
-def viewer_script() -> str | None:
-    """NiiVue's code, unless this nilearn has none."""
-    spec = find_spec("nilearn")
-    folders = (Path(folder) for folder in (spec.submodule_search_locations or () if spec else ()))
-    found = next((path for folder in folders for path in folder.glob("*/js/niivue*umd.js")), None)
-    if found is None:
-        return None
-    return found.read_text("utf-8").replace("</script", r"<\/script").replace("<!--", r"<\!--")
 
 
 def packed(components: Components) -> dict[str, Any]:

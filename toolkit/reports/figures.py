@@ -133,29 +133,45 @@ def _as_gap(axes: Axes, along: str) -> None:
 
 
 def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:
-    """The same for maps of colours (location, 4)."""
+    """The same for maps of colours (location, 4). All share one axes, since fifty would be slow to lay out.
+
+    A view fits in a box that is 1 wide and `tall` high. Rows with the same captions have them once, below.
+    """
     seen = {key: views(space) for key, space in {id(space): space for space, _ in maps.values()}.items()}
-    n_columns, first = max(map(len, seen.values())), next(iter(seen.values()))[0]
-    shape = first.aspect * first.location.shape[0] / first.location.shape[1] if first.aspect else 0.04
-    if n_columns == 1 and first.aspect:  # single pictures stand side by side
-        n_across = min(max(len(maps), 3), 4)
-        figure = new_figure(-(-len(maps) // n_across) * (min(10 / n_across * shape, 3.2) + 0.6))
-        n_across = min(n_across, len(maps))
-        grid = figure.subplots(-(-len(maps) // n_across), n_across, squeeze=False).reshape(-1, 1)
-    else:
-        figure = new_figure(0.3 + len(maps) * (min(9 / n_columns * shape, 2.2) + 0.3))
-        grid = figure.subplots(len(maps), n_columns, squeeze=False)
-    for axes in grid.flat:
-        axes.set(xticks=[], yticks=[])
-        axes.spines[:].set_visible(False)
-    for row, (title, (space, colours)) in zip(grid, maps.items(), strict=False):
-        for axes, view in zip(row, seen[id(space)], strict=False):
-            axes.imshow(
-                _painted(view, colours), origin="lower", interpolation="nearest", aspect=view.aspect or "auto"
-            )
-            axes.set_xlabel(view.caption, fontsize=8)
-        row[0].set_ylabel(literal(title))
+    rows = [(literal(title), seen[id(space)], colours) for title, (space, colours) in maps.items()]
+    n_views = max(map(len, seen.values()))
+    n_across = min(len(rows), 4) if n_views == 1 and rows[0][1][0].aspect else 1  # lone views stand abreast
+    width = max(n_across, 3) if n_views == 1 and rows[0][1][0].aspect else n_views
+    inches = 9 / width
+    tall = min(max(_height(view) for own in seen.values() for view in own), (2.2 + (n_views == 1)) / inches)
+    line, bottom = 0.2 / inches, 0.0
+    axes = (figure := new_figure(1)).subplots()
+    for place, (title, own, colours) in enumerate(rows):
+        left = place % n_across + (width - n_across * n_views) / 2
+        bottom -= 0 if place % n_across else tall + line / 3
+        after = rows[place + 1][1] if n_across == 1 and place + 1 < len(rows) else []
+        captioned = [view.caption for view in own] != [view.caption for view in after]
+        for column, view in enumerate(own):
+            across, up = left + column + 0.5, bottom + tall / 2
+            x = min(1, tall / _height(view)) * (0.48 if n_across == 1 else 0.42)
+            y = x * _height(view)
+            extent = (across - x, across + x, up - y, up + y)
+            axes.imshow(_painted(view, colours), origin="lower", interpolation="nearest", extent=extent)
+            if captioned:
+                axes.text(across, up - y - line / 6, view.caption, ha="center", va="top", size=8)
+            if not column:
+                angle = 90 if n_across > 1 or tall * inches > 0.09 * len(title) else 0
+                axes.text(across - x - line / 4, up, title, ha="right", va="center", rotation=angle)
+        bottom -= line * captioned * (place % n_across == n_across - 1 or place == len(rows) - 1)
+    axes.set(xlim=(0, width), ylim=(bottom, 0))
+    axes.set_axis_off()
+    figure.set_figheight(0.15 - bottom * inches)
     return figure
+
+
+def _height(view: View) -> float:
+    """That of a view that is 1 wide."""
+    return view.aspect * view.location.shape[0] / view.location.shape[1] if view.aspect else 0.04
 
 
 def _painted(view: View, colours: np.ndarray) -> np.ndarray:

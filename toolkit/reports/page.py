@@ -2,11 +2,16 @@
 
 import base64
 import io
+from concurrent.futures import ThreadPoolExecutor
 
 import jinja2
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
-from voxelzoo.reports.explorer import packed, viewer_script
+from voxelzoo.reports.explorer import packed
+from voxelzoo.reports.shipped import viewer_script
 from voxelzoo.reports.trust import trust
 from voxelzoo.results import Fit
 from voxelzoo.results.intervals import describe_resampling
@@ -35,7 +40,7 @@ def render(fit: Fit) -> str:
         trust=trust(fit),
         explorer=explorer,
         viewer=placed and viewer_script(),
-        figures={title: _embedded(figure) for title, figure in fit.figures().items()},
+        figures=_embedded(fit.figures()),
         tables={topic: rows for topic, rows in fit.provenance.items() if _is_table(rows)},
         paragraph=paragraph,
         references=references,
@@ -66,9 +71,19 @@ def _brief(value: object) -> object:
     return f"{value:.3g}" if isinstance(value, float) else "" if value is None else value
 
 
-def _embedded(figure: Figure) -> str:
+def _embedded(figures: dict[str, Figure]) -> dict[str, str]:
+    """Each as the address of a PNG image. One is compressed while the next is drawn."""
+    with ThreadPoolExecutor(1) as thread:
+        return dict(zip(figures, thread.map(_address, map(_pixels, figures.values())), strict=True))
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    figure.set_dpi(110)
+    (canvas := FigureCanvasAgg(figure)).draw()  # `savefig` would draw it twice
+    return np.asarray(canvas.buffer_rgba())
+
+
+def _address(pixels: np.ndarray) -> str:
     buffer = io.BytesIO()
-    figure.savefig(
-        buffer, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
-    )
+    imsave(buffer, pixels, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

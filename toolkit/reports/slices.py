@@ -1,7 +1,6 @@
 """Flat views of a space: slices of a volume, sides of a mesh, or the plane that points lie in."""
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Any, NamedTuple
 
 import nibabel as nib
@@ -15,6 +14,7 @@ from scipy.spatial import KDTree
 from voxelzoo.files.grids import HEMISPHERES, Vertices, Voxels
 from voxelzoo.files.images import Mesh
 from voxelzoo.files.spaces import Space
+from voxelzoo.reports.shipped import anatomy
 
 _VIEWS = 6
 _PIXELS = 220
@@ -82,23 +82,6 @@ def _levels(held: np.ndarray, count: int) -> np.ndarray:
         if len(held) <= count
         else held[np.linspace(0, len(held) - 1, count + 2).round().astype(int)[1:-1]]
     )
-
-
-def anatomy(mm: np.ndarray) -> np.ndarray:
-    """The template's brightness, from 0 to 1, at places (..., 3) in mm."""
-    brightness, inverse = _template()
-    ijk = np.moveaxis(nib.affines.apply_affine(inverse, mm), -1, 0)
-    return map_coordinates(brightness, ijk, order=1, cval=1)
-
-
-@cache
-def _template() -> tuple[np.ndarray, np.ndarray]:
-    """The MNI152 brain that nilearn ships, on white, and the affine from mm to its voxels."""
-    from nilearn.datasets import MNI152_FILE_PATH
-
-    image = nib.load(MNI152_FILE_PATH)
-    values = image.get_fdata(dtype=np.float32)
-    return np.where(values > 0, 0.25 + 0.7 * values / values.max(), 1), np.linalg.inv(image.affine)
 
 
 def _sides(vertices: Vertices, mesh: Mesh) -> Iterator[View]:
