@@ -123,11 +123,11 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
 
     def start(self, restart: int) -> ParcellationState:
         model, n_parcels, base = self.model, self.model.n_parcels, self.model.base
+        probed, centres = self.clusters(restart)
         if not base.frozen:
             base = base.start(self.study.n_locations, n_parcels).to(self.study.dtype)
-            model = model.with_base(base.on(str(self._probed.means.device)))
-        centres = self._probed.clustered(n_parcels // base.copies, restart)
-        started = self._with_starts(model, self._probed, centres.repeat(base.copies, 1))
+            model = model.with_base(base.on(str(centres.device)))
+        started = self._with_starts(model, probed, centres.repeat(base.copies, 1))
         if self.anchored:
             weigh = partial(
                 _anchored, self.share(started, ParcellationGuide()), self.anchors, self.study.probes
@@ -135,6 +135,10 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
             guided = probe(self.subjects, n_parcels, weigh)
             started = self._with_starts(model, guided, guided.means)
         return self.sweep(self.local_step, started, ParcellationGuide())
+
+    def clusters(self, restart: int) -> tuple[Probed, Tensor]:
+        """Rough estimates, and the centres of a start's clusters among them."""
+        return self._probed, self._probed.clustered(self.model.n_parcels // self.model.base.copies, restart)
 
     @cached_property
     def _probed(self) -> Probed:
@@ -266,8 +270,8 @@ def _expectations(shared: Shared, subjects: Sequence[ReducedMaps]) -> Iterator[L
         responsibility, elbo, total = fused_pass(
             shared.log2_prior, coefficients, list(map(linear.linear_features, each))
         )
-        constant, others = linear.remainder(each)
-        sums = Tally({f"{dataset}:{key}": own for key, own in ({name: total} | others).items()})
+        constant, more = linear.remainder(each)
+        sums = Tally({f"{dataset}:{key}": own for key, own in ({name: total} | more).items()})
         yield LabelStatistics(elbo + weight * constant, sum(own.size for own in group), responsibility, sums)
 
 

@@ -22,6 +22,8 @@ from voxelzoo.inference.parcellation.held_out import (
     standard_error,
     with_subjects,
 )
+from voxelzoo.inference.parcellation.start import Probed
+from voxelzoo.inference.subjects import Subjects
 from voxelzoo.models import Independent, Parcellation
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.parcellation.arrangements import AUTO
@@ -49,6 +51,22 @@ class Candidate(NamedTuple):
         return cls(model.n_parcels, (0.0,) * n_weights, _SMOOTHINGS.index(1))
 
 
+_Clusters = dict[tuple[int, int], tuple[Probed, Tensor]]
+
+
+class _Pilot(ParcellationEngine):
+    """Shares its starts' clusters with other pilots, since they depend on the number of parcels alone."""
+
+    def __init__(self, model: Parcellation, study: MapStudy, subjects: Subjects, known: _Clusters) -> None:
+        super().__init__(model, study, subjects)
+        self.known = known
+
+    def clusters(self, restart: int) -> tuple[Probed, Tensor]:
+        if (key := (self.model.n_parcels, restart)) not in self.known:
+            self.known[key] = super().clusters(restart)
+        return self.known[key]
+
+
 class Pilots:
     """Fits and scores candidates. Half of the partitions are held out, or else a third of the subjects."""
 
@@ -74,6 +92,7 @@ class Pilots:
         self.seen = reduced(self.model, probed(self.train)) if self.same_subjects else []
         self.unseen = reduced(model.for_study(self.test), probed(self.test))
         self.scores: dict[Candidate, Tensor] = {}
+        self._clusters: _Clusters = {}
 
     def search(self, best: Candidate) -> Candidate:
         """Climb from a candidate: in all weights together, then in the smoothing, then in each weight."""
@@ -121,13 +140,20 @@ class Pilots:
         fitted = self._fitted(start, _BRIEF)
         self.scores[start] = self._score(fitted)
         if self.same_subjects:
-            ladder = [
-                start._replace(log2_weights=(-n,) * len(start.log2_weights)) for n in range(1 - _LOWEST)
-            ]
-            weighted = {own: _weighted(fitted, given(self.model, own)) for own in ladder}
-            return max(ladder, key=lambda own: float(self._score(weighted[own]).mean()) - _cost(own))
+            return self._best_weight(fitted, start)
         guess = round(math.log2(best_information(*self._predictions(fitted))[1]))
         return start._replace(log2_weights=(min(max(guess, _LOWEST), 0),) * len(start.log2_weights))
+
+    def _best_weight(self, fitted: Parcellation, start: Candidate) -> Candidate:
+        """Halve the weights of one fit, until its score has twice lost a tenth on its way down to 0."""
+        merits, scores = {}, []
+        for n in range(1 - _LOWEST):
+            own = start._replace(log2_weights=(-n,) * len(start.log2_weights))
+            scores.append(float(self._score(_weighted(fitted, given(self.model, own))).mean()))
+            merits[own] = scores[-1] - _cost(own)
+            if n > 1 and 0 < scores[-1] < 0.9 * scores[-2] < 0.81 * scores[-3]:
+                break
+        return max(merits, key=merits.__getitem__)
 
     def _merit(self, candidate: Candidate) -> float:
         if candidate not in self.scores:
@@ -140,7 +166,7 @@ class Pilots:
         return information(*predictions) if self.same_subjects else best_information(*predictions)[0]
 
     def _fitted(self, candidate: Candidate, settings: Settings) -> Parcellation:
-        engine = ParcellationEngine(given(self.model, candidate), self.train, self.subjects)
+        engine = _Pilot(given(self.model, candidate), self.train, self.subjects, self._clusters)
         fitted = loop.run(engine, settings.replace(restarts=1) if engine.anchored else settings).model
         assert isinstance(fitted, Parcellation)
         return fitted

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import torch
 from pyro.distributions import Distribution, MultivariateNormal
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
@@ -16,6 +17,9 @@ from voxelzoo.models.parcellation.emissions import Emission, Evidence, Linear, S
 
 _LEAST = 0.01
 """The least variance along any direction, as a share of the mean. Centred maps have none along one."""
+
+_SCATTERS = WeakTensorKeyDictionary()
+"""Σ ŷŷᵀ of each subject's features, for as long as those live. It is the same in every pass."""
 
 
 class Correlated(Emission):
@@ -101,8 +105,14 @@ class _Quadratic(Linear):
         return linear - square / 2, lambda weights: summarise(weights) | self.remainder([features])[1]
 
     def remainder(self, features: Sequence[Tensor]) -> tuple[float, Sums]:
-        scatter = torch.cat([own @ own.mT for own in map(self._directions, features)]).double().sum(0)
+        scatter = torch.stack(list(map(self._scatter, features))).sum(0)
         return -float((self.precision * scatter).sum()) / 2, {"scatter": scatter}
+
+    def _scatter(self, features: Tensor) -> Tensor:
+        if features not in _SCATTERS:
+            direction = self._directions(features)
+            _SCATTERS[features] = (direction @ direction.mT).double().sum(0)
+        return _SCATTERS[features]
 
     def _directions(self, features: Tensor) -> Tensor:
         """(partition, condition, location)"""
