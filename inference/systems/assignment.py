@@ -192,9 +192,21 @@ def reassigned(group: Group, field: Field, mean: Tensor, prior: Tensor, structur
 
 def screen(group: Group, evidence: Tensor) -> Tensor:
     """log Π_s (φ¹ e^m + φ⁰) up to a constant, for log likelihood ratios m. (system, location)"""
-    on, chance = group.logit(evidence).sigmoid().unsqueeze(-1), evidence.clamp(-14, 14).sigmoid_()
-    by_system = [_sum_of_logs((chance * (2 * own - 1)).add_(1 - own), 8) for own in on]
-    return torch.stack(by_system) + group.log_active.logaddexp(group.log_inactive).sum(1, keepdim=True).to(on)
+    on, chance = group.logit(evidence).sigmoid().T, evidence.clamp(-14, 14).sigmoid_()
+    # Three conditions' factors multiply out to a sum over their eight patterns, which is a matrix product.
+    agreement = _patterns(on).mT @ _patterns(chance)
+    scale = group.log_active.logaddexp(group.log_inactive).sum(1, keepdim=True)
+    return _sum_of_logs(agreement, 2) + scale.to(on)
+
+
+def _patterns(chance: Tensor) -> Tensor:
+    """The probability of each pattern of three conditions' (condition, column). (triple, pattern, column)"""
+    both = chance.new_zeros(-(-len(chance) // 3) * 3, 2, chance.shape[1])
+    both[: len(chance), 0] = chance
+    both[:, 1] = 1 - both[:, 0]
+    first, second, third = both.unflatten(0, (-1, 3)).unbind(1)
+    pairs = (first[:, :, None] * second[:, None]).flatten(1, 2)
+    return (pairs[:, :, None] * third[:, None]).flatten(1, 2)
 
 
 def _sum_of_logs(values: Tensor, at_once: int) -> Tensor:

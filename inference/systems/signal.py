@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from pyro.distributions import Gamma, Normal
+from pyro.distributions import Normal
 from torch import Tensor
 from torch.distributions import kl_divergence
 
@@ -156,9 +156,9 @@ def update_noise(series: ReducedSeries, q: SignalFactors, response: Response) ->
 
 def signal_elbo(series: ReducedSeries, q: SignalFactors, response: Response) -> Tensor:
     """⟨log p(y | x, a, e, λ, h)⟩, less the divergence of each of the layer's factors from its prior."""
-    prior, noise = series.prior, Gamma(q.noise_shape, q.noise_rate, validate_args=False)
-    log_precision = q.noise_shape.digamma() - q.noise_rate.log() - math.log(2 * math.pi)
-    likelihood = (series.n_times * log_precision - noise.mean * _squared_error(series, q, response)) / 2
+    prior, (log_precision, noise_divergence) = series.prior, _noise_terms(series, q)
+    weighted_error = q.noise_precision() * _squared_error(series, q, response)
+    likelihood = (series.n_times * (log_precision - math.log(2 * math.pi)) - weighted_error) / 2
     amplitude, hrf_prior = q.amplitude(), series.hrf_prior
     amplitude_prior = PositiveNormal(prior.amplitude_loc, prior.amplitude_scale, validate_args=False)
     nuisance = Normal(q.nuisance_mean, q.nuisance_sd, validate_args=False)
@@ -166,8 +166,18 @@ def signal_elbo(series: ReducedSeries, q: SignalFactors, response: Response) -> 
         likelihood.sum()
         + (amplitude_prior.expected_log_prob(amplitude.mean, amplitude.variance) + amplitude.entropy()).sum()
         - kl_divergence(nuisance, Normal(prior.nuisance_mean, prior.nuisance_sd, validate_args=False)).sum()
-        - kl_divergence(noise, Gamma(prior.noise_shape, prior.noise_rate, validate_args=False)).sum()
+        - noise_divergence.sum()
     ) - (kl_divergence(q.hrf.distribution(), hrf_prior) if q.hrf and hrf_prior else 0)
+
+
+def _noise_terms(series: ReducedSeries, q: SignalFactors) -> tuple[Tensor, Tensor]:
+    """⟨log λ⟩, and KL(q(λ) ‖ p(λ)). Γ and ψ are slow, and a session's shapes are usually all the same."""
+    shape, prior_shape, prior_rate = q.noise_shape, series.prior.noise_shape, series.prior.noise_rate
+    shape = shape[:, :1] if (shape == shape[:, :1]).all() else shape
+    digamma, log_rate = shape.digamma(), q.noise_rate.log()
+    constant = (shape - prior_shape) * digamma - shape.lgamma() + prior_shape.lgamma() - shape
+    by_rate = prior_shape * (log_rate - prior_rate.log()) + shape * prior_rate / q.noise_rate
+    return digamma - log_rate, constant + by_rate
 
 
 def _squared_error(series: ReducedSeries, q: SignalFactors, response: Response) -> Tensor:

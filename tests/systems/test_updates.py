@@ -251,3 +251,13 @@ def test_the_gap_of_the_collapsed_bound_is_the_stated_one():
         exact = exact.mean() - math.lgamma(alpha + n_locations) + math.lgamma(alpha)
         gap += float(exact - hdp.expected_log_prior(n, mean_log, alpha, n_locations))
     assert gap == pytest.approx(case.gap(fit), rel=0.1)
+
+
+@pytest.mark.parametrize("n_conditions", [1, 3, 7, 70])
+def test_screening_ranks_systems_by_their_marginal_likelihood(n_conditions):
+    random = np.random.default_rng(0)
+    on, off = torch.tensor(np.log(random.uniform(1e-4, 0.5, (2, 5, n_conditions))))
+    evidence = torch.tensor(random.uniform(-13, 13, (n_conditions, 9)))
+    expected = (on[..., None] + evidence).logaddexp(off[..., None]).sum(1)
+    found = assignment.screen(assignment.Group(1.0, torch.ones(5), on, off), evidence.float())
+    np.testing.assert_allclose(found - found[0], expected - expected[0], atol=5e-3)
