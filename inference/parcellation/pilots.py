@@ -26,7 +26,7 @@ from voxelzoo.inference.parcellation.start import Probed
 from voxelzoo.inference.subjects import Subjects
 from voxelzoo.models import Independent, Parcellation
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.parcellation.arrangements import AUTO
+from voxelzoo.models.parcellation.base import AUTO
 from voxelzoo.models.parcellation.data import MapStudy
 
 _BRIEF, _THOROUGH = Settings(restarts=1, max_iter=20, tol=1e-6), Settings(restarts=4, max_iter=40, tol=1e-6)

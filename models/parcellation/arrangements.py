@@ -14,18 +14,9 @@ from torch.distributions import constraints
 
 from voxelzoo.models.checks import InputError, require_positive
 from voxelzoo.models.parameters import Parameter
-from voxelzoo.models.parcellation.base import AUTO, FLOOR, Arrangement, Freezable
+from voxelzoo.models.parcellation.base import FLOOR, Arrangement, Freezable
 
-__all__ = [
-    "AUTO",
-    "FLOOR",
-    "Arrangement",
-    "Atlas",
-    "Freezable",
-    "Independent",
-    "Symmetric",
-    "softmax_evidence",
-]
+__all__ = ["FLOOR", "Arrangement", "Atlas", "Freezable", "Independent", "Symmetric", "softmax_evidence"]
 
 
 class Independent(Arrangement):
