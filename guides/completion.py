@@ -17,6 +17,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from voxelzoo.models.checks import InputError
+from voxelzoo.models.parameters import elementary, in_program_dtype, within
 from voxelzoo.models.parts import Part
 from voxelzoo.models.program import Model, Program
 from voxelzoo.models.records import Record
@@ -42,9 +43,7 @@ class DiscreteSite(Record):
     @classmethod
     def like(cls, site: Site) -> "DiscreteSite":
         """The factor for a model's site. It starts at the prior, or evenly if that has no probabilities."""
-        prior, support = site["fn"], site["fn"].support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
+        prior, support = site["fn"], elementary(site["fn"].support)
         while not hasattr(prior, "probs") and hasattr(prior, "base_dist"):
             prior = prior.base_dist
         shape = site["value"].shape
@@ -168,6 +167,23 @@ class Completion(Part):
                 )
             self._built["given"] = make(Exposed(self._model, self.offered, self._start))
         return self._built["given"]
+
+
+class AtMoments(Messenger):
+    """Conditions sites on their fitted `Completion.moments`: the mean, or if discrete the likeliest value."""
+
+    def __init__(self, moments: Mapping[str, Mapping[str, Tensor]]) -> None:
+        super().__init__()
+        self.moments = moments
+
+    def _pyro_sample(self, msg: dict) -> None:
+        if (own := self.moments.get(msg["name"])) is None:
+            return
+        if "mean" in own:
+            msg["value"] = within(msg["fn"].support, in_program_dtype(own["mean"]))
+        else:
+            msg["value"] = own["probability"].argmax(-1)
+        msg["is_observed"] = True
 
 
 class _Automatic(autoguide.AutoNormal):

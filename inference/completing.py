@@ -10,6 +10,7 @@ import torch
 from pyro import poutine
 from pyro.distributions import Categorical
 from torch import Tensor
+from torch.distributions import Independent
 
 from voxelzoo.guides import Guide
 from voxelzoo.guides.completion import Completion, DiscreteSite, Exposed
@@ -155,9 +156,12 @@ def _moments(guide: Callable, study: Study, n_draws: int) -> dict[str, dict[str,
     categorical = set[str]()
     for count in range(1, n_draws + 1):
         for name, site in latent(sites_of(guide, study)).items():
-            if isinstance(site["fn"], Categorical):
+            factor = site["fn"]
+            while isinstance(factor, Independent):
+                factor = factor.base_dist
+            if isinstance(factor, Categorical):
                 categorical.add(name)
-            value = (site["fn"].probs if name in categorical else site["value"]).double()
+            value = (factor.probs if name in categorical else site["value"]).double()
             change = value - means.get(name, 0)
             means[name] = means.get(name, 0) + change / count
             squares[name] = squares.get(name, 0) + change * (value - means[name])

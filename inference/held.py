@@ -1,17 +1,21 @@
 """Engines that fit new subjects or images, with the group's parameters held at those of an earlier fit."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
+import torch
 from pyro import poutine
 from torch import Tensor
 
 from voxelzoo.guides import Guide
+from voxelzoo.guides.completion import AtMoments
 from voxelzoo.inference import loop
 from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.engine import Engine
+from voxelzoo.inference.sharing import belonging_to_subjects
 from voxelzoo.inference.svi import StochasticVI, SVIState
+from voxelzoo.models.axes import subject_axis
 from voxelzoo.models.program import Model
-from voxelzoo.models.sites import stem_and_subject
 
 
 class Held(Engine[State]):
@@ -39,35 +43,36 @@ class Held(Engine[State]):
 class HeldSVI(StochasticVI):
     """SVI on what each subject has for itself. Shared sites without hand-written factors keep their means."""
 
+    _is_own: Callable[[str], bool]
     _shared: dict[str, dict[str, Tensor]]
 
     def adopt(self, model: Model, guide: Guide) -> SVIState:
-        moments = guide.completion.moments if guide.completion else {}
-        hidden = guide.completion.hidden if guide.completion else []
-        self._shared = {
-            n: own for n, own in moments.items() if stem_and_subject(n)[1] is None and n not in hidden
-        }
+        self._is_own, self._shared = belonging_to_subjects(model, self.study), {}
+        if (completion := guide.completion) is not None:
+            by_hand = set(completion.hidden) & set(completion.covered)
+            self._shared = {
+                name: own
+                for name, own in completion.moments.items()
+                if not (self._is_own(name) or name in by_hand)
+            }
+        stored = model.stored and model.stored.without(self._is_own)
         if self.lender is None:
-            return super().adopt(model, Guide())
+            return super().adopt(model.replace(stored=stored), Guide())
         engine = self.lender.engine
         outcome = loop.run(held := Held(engine), held.defaults, (engine.stand_in(model), guide))
-        state = super().adopt(model.taking(outcome.model), outcome.guide)
+        state = super().adopt(model.taking(outcome.model).replace(stored=stored), outcome.guide)
         for j in engine.known_subjects():
             _hold_subject(state, j)
         return state
 
     def programs(self, model: Model, guide: Guide) -> tuple[Callable, Callable]:
-        values = {
-            name: own["mean"].to(self.study.dtype) if "mean" in own else own["probability"].argmax(-1)
-            for name, own in self._shared.items()
-        }
-
         def is_shared(site: dict) -> bool:
             if site["type"] != "param":
                 return False
-            leaf = site["args"][1].unconstrained() if site["kwargs"].get("owned") else None
-            own = (slot.leaf for _, slot in model.slots() if "subject" in slot.parameter.dims)
-            return not any(leaf is each for each in own if each is not None)
+            if not site["kwargs"].get("owned"):
+                return not self._is_own(site["name"])
+            leaf = site["args"][1].unconstrained()
+            return not any(slot.leaf is leaf for _, slot in model.slots() if subject_axis(slot) is not None)
 
         def is_group_factor(site: dict) -> bool:
             return (
@@ -75,7 +80,7 @@ class HeldSVI(StochasticVI):
             )
 
         return (
-            poutine.block(poutine.condition(model, values), hide_fn=is_shared),
+            poutine.block(AtMoments(self._shared)(model), hide_fn=is_shared),
             poutine.block(guide, hide_fn=is_group_factor),
         )
 
@@ -89,8 +94,9 @@ class HeldSVI(StochasticVI):
 def _hold_subject(state: SVIState, j: int) -> None:
     """Stop the gradients of what an earlier fit found for a subject, which is all but its images' factors."""
     for _, slot in state.model.slots():
-        if slot.leaf is not None and slot.parameter.dims[:1] == ("subject",):
-            slot.leaf.register_hook(lambda slope: slope.index_fill(0, slope.new_tensor(j).long(), 0))
+        if slot.leaf is not None and (axis := subject_axis(slot)) is not None:
+            index = torch.tensor(j, device=slot.leaf.device)
+            slot.leaf.register_hook(partial(torch.index_fill, dim=axis, index=index, value=0))
     for _, slot in state.guide.subjects[j].slots():
         if slot.leaf is not None and "image" not in slot.parameter.dims:
             slot.leaf.register_hook(lambda slope: slope * 0)

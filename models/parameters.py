@@ -35,6 +35,20 @@ def in_program_dtype(value: Tensor) -> Tensor:
     return value if program is None else value.to(program.dtype)
 
 
+def within(support: constraints.Constraint, mean: Tensor) -> Tensor:
+    """A value in the support that stands for a mean. Discrete sets and spheres do not hold their means."""
+    if elementary(support) is constraints.one_hot:
+        return torch.nn.functional.one_hot(mean.argmax(-1), mean.shape[-1]).to(mean)
+    if support.is_discrete:
+        return mean.round()
+    return mean if support.check(mean).all() else (onto := transform_to(support))(onto.inv(mean))
+
+
+def elementary(support: constraints.Constraint) -> constraints.Constraint:
+    """A support without the axes that `to_event` has joined."""
+    return elementary(support.base_constraint) if isinstance(support, constraints.independent) else support
+
+
 class Parameter:
     """Declares a learned tensor on a `Part`, as in `scale = Parameter(constraint=positive, start=1.0)`.
 

@@ -1,6 +1,6 @@
 """A home for the values of `pyro.param` statements, so that a fit leaves Pyro's global store alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -30,7 +30,17 @@ class Store(Part):
 
     def values(self) -> dict[str, Tensor]:
         """The values, by their names in the program."""
-        return {unquote(key.removeprefix(_PREFIX)): value for key, value in self.parameters().items()}
+        return {_name(key): value for key, value in self.parameters().items()}
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        """The constraints, by the same names. They are known once the program has run."""
+        return {_name(key): slot.parameter.constraint for key, slot in self.slots()}
+
+    def without(self, unwanted: Callable[[str], bool]) -> "Store":
+        """A store in which the statements with some names begin afresh."""
+        return Store().replace(
+            **{key: own for key, own in self.parameters().items() if not unwanted(_name(key))}
+        )
 
     @contextmanager
     def catching(self, dtype: torch.dtype) -> Iterator[None]:
@@ -44,9 +54,8 @@ class Store(Part):
         slot = vars(self).get(key)
         if slot is None or slot.leaf is None:
             value = (first() if callable(first) else first).detach().clone() if slot is None else slot.value
-            slot = vars(self)[key] = Slot(
-                Parameter(constraint=constraint, step=_step(value, constraint)), value
-            )
+            parameter = Parameter(constraint=constraint, step=_step(value, constraint))
+            slot = vars(self)[key] = Slot(parameter, value)
         if (
             isinstance(first, torch.nn.Parameter)
             and constraint is constraints.real
@@ -73,6 +82,10 @@ class _Catch(Messenger):
             first = partial(scratch.__getitem__, name)
         slot = self.store.slot(name, first, constraint)
         msg["value"] = slot.trainable(slot.value.dtype if slot.leaf is first else self.dtype)
+
+
+def _name(key: str) -> str:
+    return unquote(key.removeprefix(_PREFIX))
 
 
 def _step(value: Tensor, constraint: constraints.Constraint) -> float:

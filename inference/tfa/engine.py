@@ -26,8 +26,8 @@ from voxelzoo.inference.tfa.state import (
 )
 from voxelzoo.inference.tfa.template import around, template_elbo, update_group
 from voxelzoo.models import TFA
+from voxelzoo.models.axes import of_subjects
 from voxelzoo.models.checks import require_choice, require_instance
-from voxelzoo.models.tfa.axes import of_subjects
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.models.tfa.locations import spacing
 from voxelzoo.models.tfa.noise import Noise

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from voxelzoo.guides.tfa import ImageFactors, PrecisionFactors, SourceFactors, TFAGuide
 from voxelzoo.models import TFA
+from voxelzoo.models.axes import of_subject
 from voxelzoo.models.records import Record
-from voxelzoo.models.tfa.axes import of_subject
 from voxelzoo.models.tfa.data import SubjectImages
 from voxelzoo.models.tfa.locations import Locations
 from voxelzoo.models.tfa.weights import Weights

@@ -24,7 +24,9 @@ def with_declared(posterior: xr.Dataset, model: Model, guide: Guide, layout: Lay
         for site, moments in completion.moments.items():
             if site not in completion.hidden:
                 values |= dict(_named(site, moments))
-    return with_values(with_parameters(posterior, model), values, layout.subjects)
+    posterior = with_values(with_parameters(posterior, model), values, layout.subjects)
+    by_subject = posterior.sizes.get("subject") == len(layout.subjects)
+    return posterior.assign_coords(subject=layout.subjects) if by_subject else posterior
 
 
 def with_parameters(dataset: xr.Dataset, model: Model) -> xr.Dataset:
@@ -40,21 +42,27 @@ def with_parameters(dataset: xr.Dataset, model: Model) -> xr.Dataset:
 
 
 def with_values(dataset: xr.Dataset, values: Mapping[str, Tensor], subjects: list[str]) -> xr.Dataset:
-    """A dataset with the values of some sites. Those of subjects are stacked, and padded with NaN."""
-    grouped: dict[str, dict[int | None, np.ndarray]] = {}
+    """A dataset with the values of some sites. Those of subjects are stacked, and padded with NaN.
+
+    They are named subject_NAME if there is a shared site NAME too.
+    """
+    by_subject: dict[str, dict[int, np.ndarray]] = {}
     for site, value in values.items():
         stem, j = stem_and_subject(site)
-        stem, j = (stem, j) if j is not None and j < len(subjects) else (site, None)
-        grouped.setdefault(stem, {})[j] = array(value)
-    for stem, owned in grouped.items():
-        name = f"{stem}_site" if stem in dataset.variables or stem in dataset.dims else stem
-        if None in owned:
-            dataset = dataset.assign({name: (_dims(dataset, name, owned[None]), owned[None])})
+        if j is not None and j < len(subjects):
+            by_subject.setdefault(f"subject_{stem}" if stem in values else stem, {})[j] = array(value)
         else:
-            stacked = _stacked([owned.get(j) for j in range(len(subjects))])
-            dims = ("subject", *_dims(dataset, name, stacked[0]))
-            dataset = dataset.assign({name: (dims, stacked)}).assign_coords(subject=subjects)
+            name = _unused(dataset, site)
+            dataset = dataset.assign({name: (_dims(dataset, name, array(value)), array(value))})
+    for stem, owned in by_subject.items():
+        name, stacked = _unused(dataset, stem), _stacked([owned.get(j) for j in range(len(subjects))])
+        dims = ("subject", *_dims(dataset, name, stacked[0]))
+        dataset = dataset.assign({name: (dims, stacked)}).assign_coords(subject=subjects)
     return dataset
+
+
+def _unused(dataset: xr.Dataset, name: str) -> str:
+    return f"{name}_site" if name in dataset.variables or name in dataset.dims else name
 
 
 def _named(site: str, moments: dict[str, Tensor]) -> Iterator[tuple[str, Tensor]]:

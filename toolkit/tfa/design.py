@@ -7,8 +7,8 @@ import torch
 
 from voxelzoo.data import Images
 from voxelzoo.models import TFA
+from voxelzoo.models.axes import has_axis
 from voxelzoo.models.checks import InputError
-from voxelzoo.models.tfa.axes import has_axis
 from voxelzoo.models.tfa.data import SubjectImages
 
 UNLABELLED = "n/a"

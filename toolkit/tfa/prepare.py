@@ -12,9 +12,9 @@ from voxelzoo.files.spaces import Space
 from voxelzoo.fitting.family import Prepared
 from voxelzoo.inference.subjects import workers
 from voxelzoo.models import TFA
+from voxelzoo.models.axes import for_subjects, sized
 from voxelzoo.models.checks import InputError, require_instance
 from voxelzoo.models.lazy import Lazy
-from voxelzoo.models.tfa.axes import for_subjects, sized
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.results import Fit
 from voxelzoo.results.layout import Layout

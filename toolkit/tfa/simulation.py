@@ -13,8 +13,8 @@ from voxelzoo.files.spaces import Space
 from voxelzoo.fitting.artefacts import correlated, slow_drift
 from voxelzoo.fitting.draws import condition_names, draw, space_of, stacked
 from voxelzoo.models import TFA
+from voxelzoo.models.axes import sized
 from voxelzoo.models.checks import require_count, require_positive
-from voxelzoo.models.tfa.axes import sized
 from voxelzoo.models.tfa.data import ImageStudy, SubjectImages
 from voxelzoo.results.declared import with_parameters
 from voxelzoo.tfa.frame import Frame
