@@ -9,14 +9,52 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from voxelzoo.inference.svi import Lender, StochasticVI
+from voxelzoo.guides import Guide
+from voxelzoo.inference.svi import Lender, StochasticVI, SVIState
 from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.models.program import Model
 from voxelzoo.models.study import Batch, Study
 
 
-class MinibatchVI(StochasticVI):
-    """SVI in which a pass cuts the data into random blocks, and takes a step for each.
+class BatchedVI(StochasticVI):
+    """SVI in which a pass may cut the data into random blocks, and take a step for each.
+
+    Args:
+        model: The model.
+        study: The data.
+        lender: The closed-form engine.
+        sizes: The options that bound a block, by name. None is no bound.
+        options: Those of `StochasticVI`.
+    """
+
+    def __init__(
+        self, model: Model, study: Study, lender: Lender | None, sizes: dict[str, int | None], **options: Any
+    ) -> None:
+        super().__init__(model, study, lender, **options)
+        self._sizes = {name: size for name, size in sizes.items() if size is not None}
+        for name, size in self._sizes.items():
+            require_count(name, size)
+        self.require_batches(self.given)
+
+    def scales_batches(self) -> bool:
+        """Whether the model is known to give a batch a log density that estimates the whole."""
+        return self.lender is not None and self.lender.applies
+
+    def require_batches(self, given: object) -> None:
+        """Refuse batches for a model that may not scale them, or if a user's guide is `given`."""
+        if self._sizes and (given is not None or not self.scales_batches()):
+            raise InputError(
+                f"Leave out {' and '.join(self._sizes)}. Batches need the family's own likelihood and guide, "
+                "since a program of your own may take a batch for all of the data."
+            )
+
+    def adopt(self, model: Model, guide: Guide) -> SVIState:
+        self.require_batches(guide.completion and guide.completion.given)
+        return super().adopt(model, guide)
+
+
+class MinibatchVI(BatchedVI):
+    """SVI on blocks of subjects and locations.
 
     Args:
         model: The model.
@@ -40,15 +78,8 @@ class MinibatchVI(StochasticVI):
         location_batch: int | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(model, study, lender, **options)
-        for name, size in {"subject_batch": subject_batch, "location_batch": location_batch}.items():
-            if size is not None:
-                require_count(name, size)
-                if not (lender and lender.applies) or self.given is not None:
-                    raise InputError(
-                        f"{name} needs the family's own sites and guide, since a program of your own "
-                        "may use any subject or location in any step."
-                    )
+        sizes = {"subject_batch": subject_batch, "location_batch": location_batch}
+        super().__init__(model, study, lender, sizes, **options)
         self.subject_batch, self.location_batch = subject_batch, location_batch
 
     def batches(self) -> Iterator[Study]:

@@ -5,16 +5,16 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from voxelzoo.inference.batches import partitions
+from voxelzoo.inference.batches import BatchedVI, partitions
 from voxelzoo.inference.estimator import Objective, Structure
-from voxelzoo.inference.svi import Lender, StochasticVI
+from voxelzoo.inference.svi import Lender
 from voxelzoo.inference.tfa.black_box import is_the_papers, surrogate_loss
-from voxelzoo.models import Model
+from voxelzoo.models import TFA, Model, Noise
 from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.models.tfa.data import ImageStudy
 
 
-class SubsampledVI(StochasticVI):
+class SubsampledVI(BatchedVI):
     """SVI in which a pass cuts each subject's data into random blocks, and takes a step for each.
 
     Args:
@@ -26,6 +26,8 @@ class SubsampledVI(StochasticVI):
         options: Those of `StochasticVI`.
     """
 
+    model: TFA
+
     def __init__(
         self,
         model: Model,
@@ -36,12 +38,17 @@ class SubsampledVI(StochasticVI):
         location_batch: int | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(model, study, lender, **options)
-        for name, size in {"image_batch": image_batch, "location_batch": location_batch}.items():
-            if size is not None:
-                require_count(name, size)
+        sizes = {"image_batch": image_batch, "location_batch": location_batch}
+        super().__init__(model, study, lender, sizes, **options)
         self.study: ImageStudy = self.study.replace(blanks=())  # the guide is to see each batch's images
         self.image_batch, self.location_batch = image_batch, location_batch
+
+    def scales_batches(self) -> bool:
+        """Other parts are given all of a subject's images and locations, or treat each location by itself."""
+        return (
+            type(self.model).forward is TFA.forward
+            and type(self.model.noise).distribution is Noise.distribution
+        )
 
     def batches(self) -> Iterator[ImageStudy]:
         subjects = self.study.subjects
@@ -83,7 +90,9 @@ class BlackBoxVI(SubsampledVI):
             location_batch=location_batch,
         )
 
-    def objective(self, model: Callable, guide: Callable, structure: Structure | None) -> Objective:
-        if structure is not None or not is_the_papers(self.model):
+    def require_batches(self, given: object) -> None:
+        if given is not None or not (self.lender and self.lender.applies and is_the_papers(self.model)):
             raise InputError('Black-box gradients are written for the paper\'s model and guide. Use "svi".')
+
+    def objective(self, model: Callable, guide: Callable, structure: Structure | None) -> Objective:
         return Objective(model, guide, partial(surrogate_loss, particles=self.particles))

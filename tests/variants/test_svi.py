@@ -5,12 +5,15 @@ import pyro
 import pytest
 import torch
 from pyro.infer import SVI, Trace_ELBO
-from variants.declared import Means, MeansGuide
+from pyro.infer.autoguide import AutoNormal
+from tfa.declared import Falling, HeavyTails
+from variants.declared import Means, MeansGuide, Robust
 
 import voxelzoo as vz
 from voxelzoo.fitting.engines import build
+from voxelzoo.inference import svi
 from voxelzoo.inference.randomness import isolated
-from voxelzoo.models import FunctionalSystems, Gaussian, Parcellation, Potts
+from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation, Potts
 
 SETTINGS = {"AdagradRMSProp": {"eta": 0.1}, "Adafactor": {"lr": 0.5}, "Adadelta": {"lr": 10.0}}
 NOT_FOR_DENSE_VECTORS = {"SparseAdam", "LBFGS", "Muon"}
@@ -110,3 +113,24 @@ def test_locations_that_affect_each_other_are_not_cut_up():
     model = Parcellation(3, Potts())
     with pytest.raises(vz.InputError, match="independent"):
         vz.fit(model, vz.simulate(model, subjects=2, locations=40)[0], "svi", location_batch=10)
+
+
+@pytest.mark.parametrize("option", ["image_batch", "location_batch"])
+def test_images_are_not_cut_up_for_a_program_that_may_not_scale_its_batches(option):
+    images = vz.simulate(TFA(1), images=8, locations=27)[0]
+    with pytest.raises(vz.InputError, match="program of your own"):
+        vz.fit(Robust(1), images, max_iter=0, **{option: 4})
+
+
+def test_batches_take_a_part_that_is_given_all_of_the_data_but_no_guide_of_ones_own(monkeypatch):
+    monkeypatch.setattr(svi, "_FINAL_DRAWS", 3)
+    monkeypatch.setattr(svi, "summarised", lambda guide, study: guide)
+    images = vz.simulate(TFA(1), images=8, locations=27)[0]
+    fit = vz.fit(TFA(1, noise=Falling()), images, max_iter=1, tol=0, image_batch=4, location_batch=14)
+    assert fit.posterior["growth"] != 0
+    with pytest.raises(vz.InputError, match="program of your own"):
+        vz.fit(TFA(1, noise=HeavyTails()), images, image_batch=4)
+    with pytest.raises(vz.InputError, match="program of your own"):
+        vz.fit(
+            TFA(1), images, "svi", start=vz.fit(TFA(1), images, guide=AutoNormal, max_iter=0), image_batch=4
+        )
