@@ -1,5 +1,7 @@
 """Resampled intervals: against Student's t, against planted truth, and on their way to files and figures."""
 
+from types import SimpleNamespace
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -9,12 +11,21 @@ import smooth_noise
 import torch
 import xarray as xr
 from distributed import Client
-from pyro.distributions import Normal
+from pyro.distributions import HalfNormal, Normal, constraints
 from scipy import stats
 
 import voxelzoo as vz
 from voxelzoo.cli import main
-from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation, Potts
+from voxelzoo.inference import completing, svi
+from voxelzoo.models import (
+    TFA,
+    FunctionalSystems,
+    Gaussian,
+    Graded,
+    HierarchicalVonMisesFisher,
+    Parcellation,
+    Potts,
+)
 from voxelzoo.resampling.parcellation import ParcellationScheme
 from voxelzoo.resampling.systems import SystemsScheme
 from voxelzoo.systems.design import convolution
@@ -98,6 +109,44 @@ def test_a_coupled_model_refits_its_first_stage_too(maps, fit):
     coupled = vz.resample(vz.fit(Parcellation(3, Potts()), maps, restarts=1), maps)
     np.testing.assert_allclose(coupled["profile_sd"], vz.resample(fit, maps)["profile_sd"], atol=1e-3)
     assert coupled["coupling_sd"] > 0
+
+
+def test_positive_parameters_have_positive_intervals():
+    model = Parcellation(3, emission=HierarchicalVonMisesFisher())
+    maps = vz.simulate(model, subjects=3, locations=100)[0]
+    found = vz.resample(vz.fit(model, maps, restarts=1), maps)
+    for name in ("concentration", "subject_concentration", "session_concentration"):
+        assert (found[f"{name}_low"] > 0).all(), name
+
+
+class Spreads(vz.models.Model):
+    declared = vz.models.Parameter(constraint=constraints.positive, start=1.0)
+    level = vz.models.Parameter("subject", start=torch.zeros(2))
+
+    def forward(self, study):
+        stored = pyro.param("stored", torch.tensor(1.0), constraints.positive)
+        sd = torch.stack([self.declared, stored, pyro.sample("drawn", HalfNormal(1.0))])[:, None]
+        for j, subject in study.plate():
+            mean = self.level[j] + pyro.param(f"shift_{j}", torch.zeros(5))
+            pyro.sample(f"maps_{j}", Normal(mean, sd).to_event(2), obs=subject.values)
+
+
+def test_a_model_of_ones_own_has_intervals_in_its_supports_and_none_for_a_subjects_parameters(monkeypatch):
+    monkeypatch.setattr(svi, "_FINAL_DRAWS", 3)
+    monkeypatch.setattr(completing, "_DRAWS_OF_SITES", 0)
+    maps = vz.Maps(np.random.default_rng(0).normal(size=(2, 3, 5)) * np.array([0.1, 5])[:, None, None])
+    with pytest.warns(vz.ConvergenceWarning):
+        found = vz.resample(vz.fit(Spreads(), maps, max_iter=20), maps)
+    lows = {name: own for name, own in found.items() if name.endswith("_low")}
+    assert lows.keys() == {"declared_low", "stored_low", "drawn_low"}
+    assert min(lows.values()) > 0
+
+
+def test_graded_profiles_that_happen_to_lie_between_0_and_1_are_not_cut_off_there():
+    fit = SimpleNamespace(
+        model=FunctionalSystems(responses=Graded()), posterior={"profile": xr.DataArray([0.5])}
+    )
+    assert SystemsScheme().scale(fit, "profile", {}).back(xr.DataArray(-0.2)) == -0.2
 
 
 def test_what_was_not_learned_has_no_interval(maps):

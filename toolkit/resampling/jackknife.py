@@ -4,8 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 import xarray as xr
-from scipy import special, stats
+from pyro.distributions import constraints
+from scipy import special
+
+from voxelzoo.models.parameters import elementary
 
 LEVEL = 0.9
 
@@ -26,6 +30,20 @@ LINEAR = Scale(np.positive, np.positive)
 LOG = Scale(np.log, np.exp)
 PROBABILITY = Scale(np.positive, lambda values: values.clip(0, 1))
 COSINE = Scale(np.positive, lambda values: values.clip(-1, 1))
+
+
+def scale_within(support: constraints.Constraint) -> Scale:
+    """The scale whose intervals stay in a support: a log scale above a bound, or else one that is cut off."""
+    support = elementary(support)
+    if support is constraints.simplex or support is constraints.boolean or support is constraints.one_hot:
+        return PROBABILITY
+    if support is constraints.sphere:
+        return COSINE
+    low = float(torch.as_tensor(getattr(support, "lower_bound", -np.inf)).min())
+    high = float(torch.as_tensor(getattr(support, "upper_bound", np.inf)).max())
+    if low > -np.inf and high == np.inf and not support.is_discrete:
+        return Scale(lambda values: np.log(values - low), lambda values: np.exp(values) + low)
+    return Scale(np.positive, lambda values: values.clip(low, high))
 
 
 def groups(n_units: int, at_most: int) -> list[np.ndarray]:
@@ -58,7 +76,7 @@ def intervals(
         least: The posterior's own SD. Where the prior decides a value, refits agree on it, however unsure.
     """
     tail, centre = (1 + LEVEL) / 2, scale.forward(estimate)
-    seen = stats.t.ppf(tail, refits.sizes["refit"] - 1) * standard_error(scale.forward(refits))
+    seen = special.stdtrit(refits.sizes["refit"] - 1, tail) * standard_error(scale.forward(refits))
     shared, own = (special.ndtri(tail) * (scale.forward(estimate + sd) - centre) for sd in (unseen, least))
     half = np.hypot(np.maximum(seen, own), shared)
     return {

@@ -1,13 +1,14 @@
 """Parcellations are resampled over subjects, or over the partitions of a lone subject."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from pyro.distributions.constraints import Constraint
 
 from voxelzoo.data import Fusion, Maps
 from voxelzoo.data.fusion import datasets_of
 from voxelzoo.models.checks import InputError
-from voxelzoo.resampling.jackknife import COSINE, LINEAR, LOG, Scale
+from voxelzoo.resampling.jackknife import COSINE, Scale
 from voxelzoo.resampling.scheme import Round, Scheme, group_variables, over_partitions
 from voxelzoo.results import Fit
 
@@ -35,7 +36,7 @@ class ParcellationScheme(Scheme):
             datasets[name] = maps.select(own)
         return Fusion(datasets, data.weights) if isinstance(data, Fusion) else datasets[""]
 
-    def scale(self, fit: Fit, name: str) -> Scale:
+    def scale(self, fit: Fit, name: str, supports: Mapping[str, Constraint]) -> Scale:
         if name == "profile" and np.allclose(np.square(fit.posterior[name]).sum("condition"), 1):
             return COSINE
-        return LOG if name.startswith(("concentration", "noise_variance", "strength_shape")) else LINEAR
+        return super().scale(fit, name, supports)

@@ -9,11 +9,13 @@ import xarray as xr
 from voxelzoo.data import Data
 from voxelzoo.fitting.engines import CLOSED_FORM, build
 from voxelzoo.fitting.run import fit as fit_afresh
+from voxelzoo.fitting.transform import prepared_again
 from voxelzoo.guides import Guide
 from voxelzoo.inference import loop
 from voxelzoo.inference.closed_form import State
 from voxelzoo.inference.engine import Engine
 from voxelzoo.inference.held import Held
+from voxelzoo.models.axes import for_new_subjects
 from voxelzoo.models.checks import ConvergenceWarning, InputWarning
 from voxelzoo.resampling.scheme import Scheme
 from voxelzoo.results import Fit
@@ -65,7 +67,7 @@ def refit(scheme: Scheme, fit: Fit, data: Data, names: list[str], sample: Callab
 
 
 def _warm(scheme: Scheme, fit: Fit, data: Data) -> tuple[xr.Dataset, bool]:
-    model, study, layout, _ = fit.family.prepare(fit.model, data, fit)
+    model, study, layout, _ = prepared_again(fit, data)
     options = (fit.options if fit.method == CLOSED_FORM else {}) | scheme.options
     engine = WarmStart(build(model, study, CLOSED_FORM, True, options, "cpu"), fit.guide, scheme)
     usual = engine.defaults
@@ -76,5 +78,6 @@ def _warm(scheme: Scheme, fit: Fit, data: Data) -> tuple[xr.Dataset, bool]:
 
 def _cold(scheme: Scheme, fit: Fit, data: Data) -> tuple[xr.Dataset, bool]:
     options = {name: own for name, own in fit.options.items() if name not in ("guide", "optim", "loss")}
-    again = fit_afresh(fit.model, data, fit.method, **fit.settings.contents(), **options)
+    model = for_new_subjects(fit.model, len(data.subjects))
+    again = fit_afresh(model, data, fit.method, **fit.settings.contents(), **options)
     return again.posterior, again.converged

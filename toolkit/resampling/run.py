@@ -2,12 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from operator import call
 from typing import Any
 
 import xarray as xr
+from pyro.distributions.constraints import Constraint
 
 from voxelzoo.data import Data, gathered
 from voxelzoo.files.stages import stage, timed
@@ -22,10 +23,12 @@ from voxelzoo.models.checks import (
     require_count,
     require_instance,
 )
+from voxelzoo.models.study import Study
 from voxelzoo.resampling import jackknife
 from voxelzoo.resampling.parcellation import ParcellationScheme
 from voxelzoo.resampling.refit import Refit, refit
 from voxelzoo.resampling.scheme import Round, Scheme
+from voxelzoo.resampling.supports import supports_of
 from voxelzoo.resampling.systems import SystemsScheme
 from voxelzoo.resampling.tfa import TFAScheme
 from voxelzoo.results import Fit
@@ -59,7 +62,8 @@ def resample(
     scheme = next((_SCHEMES[kind] for kind in type(fit.model).__mro__ if kind in _SCHEMES), Scheme())
     workers = Workers() if client is None else Cluster(client)
     with workers.in_charge():
-        data = _as_fitted(scheme, fit, data)
+        data, study = _as_fitted(scheme, fit, data)
+        supports = supports_of(fit, study)
     rounds = [own for own in scheme.rounds(fit, data, refits) if own.names]
     if not rounds:
         raise InputError("There is nothing to leave out. Resampling needs two subjects, or two partitions.")
@@ -73,7 +77,7 @@ def resample(
     remaining, intervals, astray = iter(done), xr.Dataset(), list[str]()
     for own in rounds:
         values = xr.concat([next(remaining).values for _ in own.samples], "refit")
-        intervals = intervals.assign(dict(_intervals(scheme, fit, own, values)))
+        intervals = intervals.assign(dict(_intervals(scheme, fit, own, values, supports)))
         astray += [name for name in own.names if jackknife.lie_astray(fit.posterior[name], values[name])]
 
     fit.resampled = as_plain(intervals)
@@ -95,15 +99,16 @@ def _warn(fit: Fit, trouble: str) -> None:
     fit.warnings = list(dict.fromkeys([*fit.warnings, trouble]))
 
 
-def _as_fitted(scheme: Scheme, fit: Fit, data: Data) -> Data:
-    """The data without the subjects that the fit left out, once it is known to be the fit's."""
+def _as_fitted(scheme: Scheme, fit: Fit, data: Data) -> tuple[Data, Study]:
+    """The data without the subjects that the fit left out, and its study, if it is the fit's."""
     if absent := [label for label in fit.layout.subjects if label not in data.subjects]:
         raise InputError(f"Give the data that was fitted. This lacks subject {', '.join(absent)}.")
     if data.subjects != fit.layout.subjects:
         data = scheme.select(data, fit.layout.subjects)
-    if difference := fit.layout.difference(fit.family.prepare(fit.model, data, fit).layout):
+    prepared = fit.family.prepare(fit.model, data, fit)
+    if difference := fit.layout.difference(prepared.layout):
         raise InputError(f"Give the data that was fitted. This differs from it in {difference}.")
-    return data
+    return data, prepared.study
 
 
 def _refits(scheme: Scheme, fit: Fit, data: Data, jobs: list, workers: Workers) -> Iterator[Refit]:
@@ -121,14 +126,15 @@ def _refits(scheme: Scheme, fit: Fit, data: Data, jobs: list, workers: Workers) 
 
 
 def _intervals(
-    scheme: Scheme, fit: Fit, own: Round, values: xr.Dataset
+    scheme: Scheme, fit: Fit, own: Round, values: xr.Dataset, supports: Mapping[str, Constraint]
 ) -> Iterator[tuple[str, xr.DataArray]]:
     """A variable that is the same in every refit was not learned, and gets no interval."""
     for name in own.names:
         if (values[name] != values[name].isel(refit=0)).any():
             posterior = fit.posterior.reset_coords(drop=True)
             spreads = scheme.unseen(fit, name), posterior.get(f"{name}_sd", 0.0)
-            ends = jackknife.intervals(posterior[name], values[name], scheme.scale(fit, name), *spreads)
+            scale = scheme.scale(fit, name, supports)
+            ends = jackknife.intervals(posterior[name], values[name], scale, *spreads)
             for end, result in ends.items():
                 yield f"{name}_{end}", result.assign_attrs(over=own.over, refits=len(own.samples))
 

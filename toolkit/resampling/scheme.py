@@ -1,17 +1,19 @@
 """What a family says about resampling: what to leave out, and how to read a refit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
+from pyro.distributions.constraints import Constraint
 from scipy.optimize import linear_sum_assignment
 
 from voxelzoo.data import Data, Maps
 from voxelzoo.guides import Guide
 from voxelzoo.inference.closed_form import ClosedForm, State
-from voxelzoo.resampling.jackknife import LINEAR, Scale, groups
+from voxelzoo.models.sites import stem_and_subject
+from voxelzoo.resampling.jackknife import LINEAR, Scale, groups, scale_within
 from voxelzoo.results import Fit
 
 
@@ -55,9 +57,11 @@ class Scheme:
         """The first state of a refit, given an engine on the fitted model, and the fit's guide."""
         return engine.extend(engine.model.clone(), guide.by_hand().clone())
 
-    def scale(self, fit: Fit, name: str) -> Scale:
-        """The scale on which a variable's intervals are symmetric."""
-        return LINEAR
+    def scale(self, fit: Fit, name: str, supports: Mapping[str, Constraint]) -> Scale:
+        """The scale on which a variable's intervals are symmetric, given the model's `supports` by name."""
+        # The parameters of fused data sets end in the data set's number.
+        support = supports.get(name, supports.get(stem_and_subject(name)[0]))
+        return LINEAR if support is None else scale_within(support)
 
     def unseen(self, fit: Fit, name: str) -> xr.DataArray | float:
         """The SD of the part of a variable's error that no choice of data changes."""
@@ -85,8 +89,14 @@ def group_variables(fit: Fit) -> list[str]:
         str(name)
         for name, own in fit.posterior.items()
         if own.dtype.kind == "f" and own.size and not str(name).endswith("_sd")
-        if not {"subject", "location", "edge"} & set(own.dims)
+        if not {"subject", "location", "edge"} & set(own.dims) and not _is_a_subjects(fit, str(name))
     ]
+
+
+def _is_a_subjects(fit: Fit, name: str) -> bool:
+    """Whether it is one of the `pyro.param` statements NAME_0, NAME_1 and so on, one for each subject."""
+    (stem, j), stored = stem_and_subject(name), fit.model.stored.values() if fit.model.stored else {}
+    return j is not None and all(f"{stem}_{each}" in stored for each in range(len(fit.layout.subjects)))
 
 
 def over_partitions(maps: Maps, names: list[str], refits: int) -> Iterator[Round]:

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
 from typing import Any, ClassVar
@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 import xarray as xr
+from pyro.distributions.constraints import Constraint
 
 from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.resampling.jackknife import LINEAR, PROBABILITY, Scale, groups
@@ -47,9 +48,9 @@ class SystemsScheme(Scheme):
     def select(self, data: Runs | Maps, subjects: Sequence[str]) -> Runs | Maps:
         return of_subjects(data, subjects)
 
-    def scale(self, fit: Fit, name: str) -> Scale:
-        values = fit.posterior[name]
-        return PROBABILITY if name != "hrf" and 0 <= values.min() <= values.max() <= 1 else LINEAR
+    def scale(self, fit: Fit, name: str, supports: Mapping[str, Constraint]) -> Scale:
+        is_signed = name == "hrf" or (name == "profile" and fit.model.responses.signed)
+        return LINEAR if is_signed else PROBABILITY
 
     def unseen(self, fit: Fit, name: str) -> xr.DataArray | float:
         """An HRF's size trades off against the amplitudes, so it is only as certain as its prior makes it."""

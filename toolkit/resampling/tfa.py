@@ -1,10 +1,11 @@
 """A subject's sources are resampled over blocks of images, and a template over subjects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from pyro.distributions.constraints import Constraint
 
 from voxelzoo.data import Images
 from voxelzoo.guides import Guide
@@ -37,7 +38,7 @@ class TFAScheme(Scheme):
         held = super().start(engine, guide)
         return engine.sweep(partial(_released, engine.local_step), held.model, held.guide, held.locals)
 
-    def scale(self, fit: Fit, name: str) -> Scale:
+    def scale(self, fit: Fit, name: str, supports: Mapping[str, Constraint]) -> Scale:
         return LOG if name in ("width", "subject_width") else LINEAR
 
 
