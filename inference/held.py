@@ -1,8 +1,11 @@
-"""Engines that fit new subjects or images, with the group's parameters held at those of an earlier fit."""
+"""Holding what a fit has found: engines for new subjects or images, and the model at its posterior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from typing import TypeVar
 
+import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
@@ -12,10 +15,14 @@ from voxelzoo.guides.completion import AtMoments
 from voxelzoo.inference import loop
 from voxelzoo.inference.closed_form import ClosedForm, State
 from voxelzoo.inference.engine import Engine
+from voxelzoo.inference.randomness import isolated
 from voxelzoo.inference.sharing import belonging_to_subjects
 from voxelzoo.inference.svi import StochasticVI, SVIState
 from voxelzoo.models.axes import subject_axis
 from voxelzoo.models.program import Model
+from voxelzoo.models.store import Store
+
+M = TypeVar("M", bound=Model)
 
 
 class Held(Engine[State]):
@@ -89,6 +96,23 @@ class HeldSVI(StochasticVI):
         assert guide.completion is not None
         guide.completion.moments |= self._shared
         return model, guide
+
+
+@contextmanager
+def at_posterior(model: M, guide: Guide) -> Iterator[M]:
+    """A block for calling a fitted model's parts outside its program.
+
+    There a `Latent` would read as its prior's mean, and a `pyro.param` statement as its first value.
+    """
+    if guide.completion is None:
+        yield model
+        return
+    model, at_moments = model.clone(), AtMoments(guide.completion.moments)
+    with isolated(0), torch.no_grad(), (model.stored or Store()).catching(torch.float64), at_moments:
+        for _, part, sites in model.latent_sites():
+            for name, site in sites.items():
+                setattr(part, name, pyro.sample(site, getattr(type(part), name).prior(part)))
+        yield model
 
 
 def _hold_subject(state: SVIState, j: int) -> None:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import field
 from typing import Any
@@ -65,14 +66,19 @@ class Model(Program):
         """Whether steps on this model leave the parameters of one of its parts as they are."""
         return getattr(part, "frozen", False)
 
-    def _run(self, study: Study, program: Running) -> Any:
+    def latent_sites(self) -> Iterator[tuple[str, Part, dict[str, str]]]:
+        """`parts`, each with the sites of its `Latent`s by their names. A repeated name is numbered."""
         seen = Counter[str]()
         for path, part in self.parts():
+            seen.update(names := list(declared(type(part), Latent)))
+            yield path, part, {name: name if seen[name] == 1 else f"{name}{seen[name]}" for name in names}
+
+    def _run(self, study: Study, program: Running) -> Any:
+        for path, part, sites in self.latent_sites():
             with unlearned(self.is_fixed(part)):
-                for name, latent in declared(type(part), Latent).items():
-                    seen[name] += 1
-                    site = name if seen[name] == 1 else f"{name}{seen[name]}"
-                    program.draws[id(part), name] = pyro.sample(site, latent.prior(part).to_event())
+                for name, site in sites.items():
+                    prior = getattr(type(part), name).prior(part)
+                    program.draws[id(part), name] = pyro.sample(site, prior.to_event())
                 if (log_prior := part.log_prior()) is not None:
                     pyro.factor(f"{path}log_prior", log_prior.sum().to(study.dtype))
         return self.forward(study)

@@ -4,7 +4,7 @@ import pyro
 import torch
 from pyro.distributions import Laplace, LogNormal, Normal, StudentT, constraints
 
-from voxelzoo.models import Blob, Noise, Parameter, Shape, SourcePrior, Weights
+from voxelzoo.models import Blob, Latent, Noise, Parameter, Shape, SourcePrior, Weights
 
 
 class HeavyTails(Noise):
@@ -63,3 +63,13 @@ class OwnMoments(Blob):
     def moments(self, locations, mean, sd):
         images = self.at(locations.coordinates, mean)
         return images, images.square().sum(-1)
+
+
+class Lifted(Blob):
+    """A source stands on a floor, which is a `pyro.param`, and its height is a `Latent`."""
+
+    height = Latent(lambda self: LogNormal(0.0, 1.0))
+
+    def images(self, coordinates, centre, log_width):
+        floor = pyro.param("floor", torch.tensor(0.0))
+        return floor + self.height * super().images(coordinates, centre, log_width)

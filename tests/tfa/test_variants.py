@@ -1,9 +1,10 @@
 """The noise, weights, prior and shape of TFA are fitted as they are declared."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pyro
 import pytest
 import torch
 import xarray as xr
@@ -14,7 +15,7 @@ from tfa import declared as own
 from tfa.cases import centre_errors, pairing
 
 import voxelzoo as vz
-from voxelzoo.inference import svi
+from voxelzoo.inference import completing, svi
 from voxelzoo.inference.held import HeldSVI
 from voxelzoo.models import TFA, AutoregressiveWeights, ConditionWeights, LocationNoise, SourcePrior
 from voxelzoo.models.distributions.autoregressive import Autoregressive
@@ -127,6 +128,28 @@ def test_new_images_keep_the_sources_and_the_parameters(variant, monkeypatch):
     for name in {"centre", "subject_centre", "width", "noise_sd", variant.named.partition(".")[2]} & set(old):
         np.testing.assert_allclose(new[name], old[name], rtol=1e-6, err_msg=name)
     assert (abs(new["weight"] - old["weight"]) / old["weight_sd"]).mean() < 1.5
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")
+def test_source_images_and_scores_have_a_shapes_fitted_values(monkeypatch):
+    monkeypatch.setattr(svi, "_FINAL_DRAWS", 3)
+    monkeypatch.setattr(completing, "_DRAWS_OF_SITES", 0)
+    images = vz.simulate(TFA(1), images=8, locations=27)[0]
+    fit = vz.fit(TFA(1, shape=own.Lifted()), images, max_iter=3, tol=0)
+    q = fit.posterior
+    peak = vz.tfa.source_images(fit, q["centre"].to_numpy()).item()
+    assert peak == pytest.approx(float(q["floor"] + q["height"]))
+    raised = replace(fit, model=fit.model.with_values({"stored.param_floor": torch.tensor(5.0)}))
+    assert vz.tfa.held_out_r2(raised, images) < vz.tfa.held_out_r2(fit, images)
+    assert not pyro.get_param_store().keys()
+
+
+@pytest.mark.parametrize(
+    "variant", [pytest.param(VARIANTS[-1], marks=pytest.mark.xdist_group(VARIANTS[-1].named))]
+)
+def test_a_lone_subjects_own_site_does_not_make_a_group_of_it(variant):
+    fit = variant.fitted
+    np.testing.assert_array_equal(vz.tfa.source_images(fit, subject="01"), vz.tfa.source_images(fit))
 
 
 def test_the_autoregressive_density_and_draws_are_those_of_its_covariance():

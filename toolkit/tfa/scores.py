@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from voxelzoo.data import Images
 from voxelzoo.fitting.run import fit as fit_model
+from voxelzoo.guides.tfa import ImageFactors
+from voxelzoo.inference.held import at_posterior
 from voxelzoo.inference.tfa import bound
 from voxelzoo.inference.tfa.state import ReducedImages, SubjectVariances, packed
 from voxelzoo.models import TFA
@@ -45,7 +47,8 @@ def held_out_r2(fit: Fit, images: Images, *, gap: float | str | None = None) -> 
         if j is None:
             raise InputError(f"Subject {label} is not in the fit, so it has no sources to predict with.")
         assert subject.values is not None
-        columns, predicted = _predicted(fit, j, subject, gap)
+        with at_posterior(fit.model.on("cpu"), fit.guide) as model:
+            columns, predicted = _predicted(model, fit.guide.subjects[j].on("cpu"), j, subject, gap)
         values, scale = subject.values[:, columns], torch.from_numpy(scaling.scale[columns])
         error, total = (((values - own) * scale).square().sum() for own in (predicted, values.mean(0)))
         if not total:
@@ -117,15 +120,17 @@ def agreement(fit: Fit, other: Fit) -> float:
         for images in (source_images(each, places) for each in (fit, other))
     )
     cosine = first @ second.T
-    return float(cosine[linear_sum_assignment(cosine, maximize=True)].sum() / max(cosine.shape))
+    return float(
+        cosine[scipy.optimize.linear_sum_assignment(cosine, maximize=True)].sum() / max(cosine.shape)
+    )
 
 
 def _predicted(
-    fit: Fit, j: int, subject: SubjectImages, gap: float | str | None
+    model: TFA, q: ImageFactors, j: int, subject: SubjectImages, gap: float | str | None
 ) -> tuple[np.ndarray, Tensor]:
     """Some of a subject's locations, and their values (image, location) as other locations predict them."""
     assert subject.values is not None
-    model, q, n_locations = fit.model.on("cpu"), fit.guide.subjects[j].on("cpu"), len(subject.coordinates)
+    n_locations = len(subject.coordinates)
     variances = SubjectVariances.of(model)[j].replace(precision=q.noise and q.noise.at(subject.fitted_at))
     if gap is not None:
         gap = (

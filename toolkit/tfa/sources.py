@@ -5,10 +5,9 @@ import torch
 import xarray as xr
 
 from voxelzoo.data import Images
-from voxelzoo.models import TFA
+from voxelzoo.inference.held import at_posterior
 from voxelzoo.models.checks import InputError, require_choice
 from voxelzoo.results import Fit
-from voxelzoo.tfa.frame import Frame
 from voxelzoo.tfa.prepare import coordinates_of, layout_of, prepare_again
 
 _BLOCK = 1000
@@ -31,9 +30,7 @@ def source_images(
     places = coordinates_of(layout.spaces[j]) if coordinates is None else np.asarray(coordinates, float)
     if places.ndim != 2 or not np.isfinite(places).all():
         raise InputError(f"Coordinates must be finite, and locations by axes; got shape {places.shape}.")
-    return _images_of(
-        fit.model, layout.frame, fit.posterior if subject is None else own(fit.posterior, j), places
-    )
+    return _images_of(fit, fit.posterior if subject is None else own(fit.posterior, j), places)
 
 
 def reconstruct(fit: Fit, images: Images) -> Images:
@@ -45,9 +42,7 @@ def reconstruct(fit: Fit, images: Images) -> Images:
     subjects = []
     for j, (space, kept, scaling) in enumerate(zip(images.spaces, layout.kept, layout.scalings, strict=True)):
         q, values = own(posterior, j), np.array(images.values[j])
-        modelled = q["weight"].to_numpy() @ _images_of(
-            fit.model, layout.frame, q, coordinates_of(space)[kept]
-        )
+        modelled = q["weight"].to_numpy() @ _images_of(fit, q, coordinates_of(space)[kept])
         residual = np.full_like(values, np.nan)
         residual[:, kept] = (np.asarray(study.subjects[j].values) - modelled / scaling.unit) * scaling.scale
         subjects.append(np.split(values - residual, np.cumsum(images.run_lengths[j])[:-1]))
@@ -56,7 +51,7 @@ def reconstruct(fit: Fit, images: Images) -> Images:
 
 def own(posterior: xr.Dataset, j: int) -> xr.Dataset:
     """Subject j's part of a posterior, laid out as the posterior of a single subject is."""
-    if "subject" not in posterior.dims:
+    if "subject" not in posterior["weight"].dims:
         return posterior
     names = {
         name: str(name).removeprefix("subject_") for name in posterior if "subject" in posterior[name].dims
@@ -64,11 +59,13 @@ def own(posterior: xr.Dataset, j: int) -> xr.Dataset:
     return posterior[list(names)].isel(subject=j, drop=True).rename(names).dropna("image", subset=["weight"])
 
 
-def _images_of(model: TFA, frame: Frame, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
+def _images_of(fit: Fit, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
     """The images (source, location) of a posterior's `centre` and `log_width`, at places in mm."""
+    frame = layout_of(fit).frame
     centre, log_width = frame.project(posterior["centre"].to_numpy()), posterior["log_width"].to_numpy()
     images = np.empty((len(centre), len(places)))
-    for first in range(0, len(places), _BLOCK):
-        arguments = frame.project(places[first : first + _BLOCK]), centre, log_width
-        images[:, first : first + _BLOCK] = model.shape.images(*map(torch.tensor, arguments))
+    with at_posterior(fit.model, fit.guide) as model:
+        for first in range(0, len(places), _BLOCK):
+            arguments = frame.project(places[first : first + _BLOCK]), centre, log_width
+            images[:, first : first + _BLOCK] = model.shape.images(*map(torch.tensor, arguments))
     return images
