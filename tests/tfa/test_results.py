@@ -1,5 +1,8 @@
 """What is done with a fit: new images and subjects, reconstruction, networks, scores and files."""
 
+import subprocess
+import sys
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -162,3 +165,9 @@ def test_the_command_fits_a_template_to_several_subjects(planted, tmp_path):
     fit = vz.load(out / "fit.nc")
     assert (fit.method, fit.options) == ("bbvi", {"init": "hotspot", "image_batch": 30})
     assert fit.posterior["width"].dims == ("source", "axis")
+
+
+def test_the_family_and_resampling_import_no_slow_library_before_it_is_used():
+    code = "import sys, voxelzoo.tfa.family, voxelzoo.resampling.run; print(*sys.modules)"
+    imported = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert not {"sklearn", "matplotlib", "scipy.stats", "scipy.optimize"} & set(imported.split())

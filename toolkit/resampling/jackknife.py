@@ -42,7 +42,7 @@ def scale_within(support: constraints.Constraint) -> Scale:
     low = float(torch.as_tensor(getattr(support, "lower_bound", -np.inf)).min())
     high = float(torch.as_tensor(getattr(support, "upper_bound", np.inf)).max())
     if low > -np.inf and high == np.inf and not support.is_discrete:
-        return Scale(lambda values: np.log(values - low), lambda values: np.exp(values) + low)
+        return Scale(lambda values: LOG.forward(values - low), lambda values: LOG.back(values) + low)
     return Scale(np.positive, lambda values: values.clip(low, high))
 
 

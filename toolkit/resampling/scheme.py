@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 from pyro.distributions.constraints import Constraint
-from scipy.optimize import linear_sum_assignment
 
 from voxelzoo.data import Data, Maps
 from voxelzoo.guides import Guide
@@ -77,7 +77,7 @@ class Scheme:
         if self.label is None or not fitted[self.signature].size:
             return refit
         ours, theirs = (own[self.signature].to_numpy() for own in (fitted, refit))
-        rows, columns = linear_sum_assignment(np.square(ours[:, None] - theirs).sum(-1))
+        rows, columns = scipy.optimize.linear_sum_assignment(np.square(ours[:, None] - theirs).sum(-1))
         labels = fitted[self.label].to_numpy()
         ordered = refit.isel({self.label: columns}).assign_coords({self.label: labels[rows]})
         return ordered.reindex({self.label: labels})

@@ -17,7 +17,6 @@ from voxelzoo.data import Maps, Run, Runs
 from voxelzoo.resampling.jackknife import LINEAR, PROBABILITY, Scale, groups
 from voxelzoo.resampling.scheme import Round, Scheme, over_partitions
 from voxelzoo.results import Fit
-from voxelzoo.systems.regions import of_subjects
 
 _ENOUGH_RUNS = 5
 """With fewer runs than this, runs are cut into blocks."""
@@ -46,6 +45,8 @@ class SystemsScheme(Scheme):
             yield Round(over, own, [partial(_without_block, block, count) for block in range(count)])
 
     def select(self, data: Runs | Maps, subjects: Sequence[str]) -> Runs | Maps:
+        from voxelzoo.systems.regions import of_subjects  # the other families need none of that package
+
         return of_subjects(data, subjects)
 
     def scale(self, fit: Fit, name: str, supports: Mapping[str, Constraint]) -> Scale:

@@ -1,7 +1,8 @@
 """Topographic factor analysis as the toolkit sees it."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,13 +21,15 @@ from voxelzoo.results import Fit
 from voxelzoo.tfa import scores
 from voxelzoo.tfa.components import components
 from voxelzoo.tfa.description import describe
-from voxelzoo.tfa.figures import figures
 from voxelzoo.tfa.networks import group_network
 from voxelzoo.tfa.posterior import draws, frame_dim, group_sites, posterior, width_dims
 from voxelzoo.tfa.prepare import layout_of, prepare
 from voxelzoo.tfa.simulation import simulate
 from voxelzoo.tfa.sources import own, source_images
 from voxelzoo.tfa.trust import cautions, diagnose
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class TFAFamily(Family):
@@ -42,7 +45,6 @@ class TFAFamily(Family):
     draws = staticmethod(draws)
     simulate = staticmethod(simulate)
     components = staticmethod(components)
-    figures = staticmethod(figures)
     describe = staticmethod(describe)
     diagnose = staticmethod(diagnose)
     cautions = staticmethod(cautions)
@@ -58,9 +60,7 @@ class TFAFamily(Family):
             for lengths, space in zip(data.run_lengths, data.spaces, strict=True)
         ]
         held = sum(4 * n_images * n_locations for n_images, n_locations in sizes)
-        k = min(
-            model.n_sources, *(n_locations for _, n_locations in sizes)
-        )  # more than that is refused later
+        k = min(model.n_sources, *(n_locations for _, n_locations in sizes))  # more is refused later
         return held + max((8 * n_images + 80 * k) * n_locations for n_images, n_locations in sizes)
 
     def split(self, data: Images) -> tuple[Images, Images]:
@@ -79,6 +79,11 @@ class TFAFamily(Family):
         space.grid.write_maps(
             folder / "source_maps", space.fill(source_images(fit).astype(np.float32)), names
         )
+
+    def figures(self, fit: Fit) -> Iterator[tuple[str, "Figure"]]:
+        from voxelzoo.tfa.figures import figures
+
+        return figures(fit)
 
     def site_dims(self, fit: Fit) -> dict[str, tuple[str, ...]]:
         frame = layout_of(fit).frame

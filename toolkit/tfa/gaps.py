@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import brentq
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -43,7 +43,7 @@ def noise_range(values: np.ndarray, coordinates: np.ndarray) -> float:
 
     if not 0 < near < far or excess(_FAINT) >= 0:
         return 0.0
-    correlation = _SMOOTHEST if excess(_SMOOTHEST) <= 0 else brentq(excess, _FAINT, _SMOOTHEST)
+    correlation = _SMOOTHEST if excess(_SMOOTHEST) <= 0 else scipy.optimize.brentq(excess, _FAINT, _SMOOTHEST)
     return float(near * math.sqrt(math.log(_FAINT) / math.log(correlation)))
 
 
