@@ -149,6 +149,21 @@ def test_graded_profiles_that_happen_to_lie_between_0_and_1_are_not_cut_off_ther
     assert SystemsScheme().scale(fit, "profile", {}).back(xr.DataArray(-0.2)) == -0.2
 
 
+class NoisyParcels(Gaussian):
+    noise = vz.models.Latent(lambda self: HalfNormal(torch.ones(3)))
+
+    def distribution(self, label, design, subject):
+        return Normal(self.profile[label] @ design.matrix.T, self.noise[label][..., None])
+
+
+def test_a_site_that_may_be_by_parcel_has_no_interval_since_refits_reorder_parcels(maps, monkeypatch):
+    monkeypatch.setattr(svi, "_FINAL_DRAWS", 3)
+    monkeypatch.setattr(completing, "_DRAWS_OF_SITES", 0)
+    fit = vz.fit(Parcellation(3, emission=NoisyParcels()), maps, restarts=1, max_iter=0)
+    (subjects,) = ParcellationScheme().rounds(fit, maps, 4)
+    assert "noise" in fit.posterior and "noise" not in subjects.names and "profile" in subjects.names
+
+
 def test_what_was_not_learned_has_no_interval(maps):
     assert "coupling_low" not in vz.resample(
         vz.fit(Parcellation(3, Potts(theta=1.0)), maps, restarts=1), maps

@@ -20,7 +20,7 @@ class ParcellationScheme(Scheme):
     signature = "profile"
 
     def rounds(self, fit: Fit, data: Maps | Fusion, refits: int) -> Iterator[Round]:
-        names = group_variables(fit)
+        names = [name for name in group_variables(fit) if not _may_be_by_parcel(fit, name)]
         if len(data.subjects) == 1 and isinstance(data, Maps):
             yield from over_partitions(data, names, refits)
         elif len(data.subjects) > 1:
@@ -40,3 +40,9 @@ class ParcellationScheme(Scheme):
         if name == "profile" and np.allclose(np.square(fit.posterior[name]).sum("condition"), 1):
             return COSINE
         return super().scale(fit, name, supports)
+
+
+def _may_be_by_parcel(fit: Fit, name: str) -> bool:
+    """Whether an unnamed axis is as long as the parcels. Refits cannot be matched along it."""
+    sizes = fit.posterior[name].sizes.items()
+    return any("_dim_" in str(dim) and size == fit.model.n_parcels for dim, size in sizes)
