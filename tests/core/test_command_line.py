@@ -5,7 +5,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from voxelzoo.cli import main
+from voxelzoo.cli import main, parser
 
 
 def test_the_demo_recovers_its_studies_and_writes_every_file(tmp_path, capsys):
@@ -58,3 +58,12 @@ def test_bad_input_gives_a_short_message_and_no_output(inputs, tmp_path, capsys,
     assert cause in message
     assert len(message.splitlines()) <= 2
     assert not (tmp_path / "result").exists()
+
+
+@pytest.mark.parametrize(
+    "command", [["parcellate", "-k", "2"], ["systems"], ["tfa", "-k", "2"], ["apply", "fit"]]
+)
+@pytest.mark.parametrize("option", ["mask", "mesh"])
+def test_a_repeated_option_keeps_every_file(command, option):
+    arguments = parser().parse_args([*command, f"--{option}", "left", f"--{option}", "right"])
+    assert getattr(arguments, option) == ["left", "right"]

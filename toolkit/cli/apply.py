@@ -4,9 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from voxelzoo.cli.common import add_reading_options
+from voxelzoo.cli.common import SEVERAL, add_reading_options
 from voxelzoo.cli.features import add_rest_options
-from voxelzoo.cli.options import SEVERAL, add_map_options, add_run_options
+from voxelzoo.cli.options import add_map_options, add_run_options
 
 
 def add_to(commands: Any) -> None:

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from voxelzoo.data import Data
     from voxelzoo.models import Model
 
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+"""For an option that takes several values. If it is repeated, it keeps them all."""
+
 
 def add_fitting_command(
     commands: Any,
@@ -34,7 +37,7 @@ def add_fitting_command(
     default = Path("-".join(command.prog.split()[:2]))
     add("--out", type=Path, default=default, metavar="DIR", help="output folder (%(default)s)")
     add_reading_options(add)
-    add("--mesh", nargs="+", metavar="FILE", help="the surfaces of data on vertices")
+    add("--mesh", **SEVERAL, metavar="FILE", help="the surfaces of data on vertices")
     add("--inventory", metavar="TSV", help="who is who, as `voxelzoo inspect` saves it, in place of files")
     add("--seed", type=int, default=0, help="fixes every random choice (%(default)s)")
     add("--restarts", type=int, metavar="N", help="number of starts; the best ELBO is kept")
@@ -47,7 +50,7 @@ def add_fitting_command(
 
 def add_reading_options(add: Callable[..., Any]) -> None:
     """Add the options that choose among files."""
-    add("--mask", nargs="+", metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
+    add("--mask", **SEVERAL, metavar="FILE", help="one mask, or one per subject (every voxel that varies)")
     add("--task", help="the task to take from a BIDS folder")
     add("--space", help="the space to take from a BIDS folder, such as MNI152NLin2009cAsym:res-2")
     add("--kind", help="the statistic or version to take where there are several, such as t or desc-denoised")

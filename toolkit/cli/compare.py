@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.options import SEVERAL
+from voxelzoo.cli.common import SEVERAL
 from voxelzoo.files.stages import stage
 
 

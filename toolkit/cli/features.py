@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import given
-from voxelzoo.cli.options import SEVERAL, add_run_options, read_maps, read_runs, refuse
+from voxelzoo.cli.common import SEVERAL, given
+from voxelzoo.cli.options import add_run_options, read_maps, read_runs, refuse
 
 _OF_RUNS = ("confounds", "tr")
 _OF_BOTH = ("confound_columns", "high_pass", "max_displacement")

@@ -19,7 +19,7 @@ _SEGMENTATIONS = [
 _OF_LABELS = ["dseg.tsv", "profiles.tsv", *(f"group_{name}" for name in _SEGMENTATIONS)]
 _OF_GROUP = {
     Parcellation: _OF_LABELS,
-    FunctionalSystems: [*_OF_LABELS, "hrf.tsv", "categories.tsv"],
+    FunctionalSystems: [*_OF_LABELS, "support.tsv", "hrf.tsv", "categories.tsv"],
     TFA: ["sources.tsv", "network.tsv", *(f"source_maps{end}" for end in _FORMATS)],
 }
 _OF_SUBJECT = {
@@ -33,7 +33,7 @@ def names_at_stake(
     folder: Path, model: Model, subjects: Sequence[str], report: bool, bids: bool
 ) -> list[str]:
     """The names in a folder that the result of this model is expected to take."""
-    patterns = [FIT, SUMMARY, "trace.tsv", "inventory.tsv", *[REPORT] * report]
+    patterns = [FIT, SUMMARY, "trace.tsv", "inventory.tsv", "intervals.tsv", *[REPORT] * report]
     names, stems = sorted(path.name for path in folder.iterdir()), set(subject_stems(subjects).values())
     found = []
     if bids:

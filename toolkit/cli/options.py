@@ -8,10 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import given, reading_options
-
-SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
-"""For an option that takes several values. If it is repeated, it keeps them all."""
+from voxelzoo.cli.common import SEVERAL, given, reading_options
 
 _FLAGS = {"global_signal": "keep_global_signal", "negative": "keep_negative"}
 

@@ -25,7 +25,7 @@ from voxelzoo.results import Fit, load
 def run(arguments: Namespace) -> Fit:
     """Read, fit and write. What is finished is safe on disk before the next step begins."""
     require_positive("The time between checkpoints", arguments.checkpoint_every, or_zero=True)
-    bids = getattr(arguments, "bids", False)
+    bids = arguments.bids
     with timed(not arguments.quiet), taken(arguments) as out, ExitStack() as cluster:
         with stage("starting"):
             model, options = arguments.model(arguments), arguments.options(arguments)
@@ -84,7 +84,7 @@ def _finished_fit(arguments: Namespace, out: OutputFolder) -> Fit | None:
 def _fit_and_write(
     arguments: Namespace, out: OutputFolder, model: Model, data: Data, options: dict[str, Any]
 ) -> Fit:
-    bids = getattr(arguments, "bids", False)
+    bids = arguments.bids
     out.require_free(names_at_stake(out.path, model, data.subjects, not arguments.no_report, bids))
     inputs = data.provenance["command"]["data"]
     checkpoint = Checkpoint(

@@ -6,8 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 import voxelzoo as vz
-from voxelzoo.cli.common import add_fitting_command, given, holds_maps
-from voxelzoo.cli.options import SEVERAL, add_map_options, add_run_options, read_maps, read_runs, refuse
+from voxelzoo.cli.common import SEVERAL, add_fitting_command, given, holds_maps
+from voxelzoo.cli.options import add_map_options, add_run_options, read_maps, read_runs, refuse
 
 _OF_RUNS = ("events", "confounds", "confound_columns", "tr", "exclude", "hrf", "high_pass", "ar_order")
 _OF_MAPS = ("design", "partition", "noise_modes")
