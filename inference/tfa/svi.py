@@ -1,16 +1,23 @@
 """SVI and black-box inference as engines, both on random batches of images and locations."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
 
+import torch
+from pyro import poutine
+
+from voxelzoo.guides import Guide
 from voxelzoo.inference.batches import BatchedVI, partitions
+from voxelzoo.inference.completing import explaining
 from voxelzoo.inference.estimator import Objective, Structure
-from voxelzoo.inference.svi import Lender
+from voxelzoo.inference.svi import Lender, SVIState
 from voxelzoo.inference.tfa.black_box import is_the_papers, surrogate_loss
 from voxelzoo.models import TFA, Model, Noise
 from voxelzoo.models.checks import InputError, require_count
+from voxelzoo.models.sites import sites_of
 from voxelzoo.models.tfa.data import ImageStudy
 
 
@@ -44,11 +51,20 @@ class SubsampledVI(BatchedVI):
         self.image_batch, self.location_batch = image_batch, location_batch
 
     def scales_batches(self) -> bool:
-        """Other parts are given all of a subject's images and locations, or treat each location by itself."""
-        return (
-            type(self.model).forward is TFA.forward
-            and type(self.model.noise).distribution is Noise.distribution
-        )
+        """Other parts are given all of a subject's data, or treat each location by itself."""
+        return type(self.model.noise).distribution is Noise.distribution
+
+    def adopt(self, model: Model, guide: Guide) -> SVIState:
+        state = super().adopt(model, guide)
+        if type(model).forward is not TFA.forward and (batch := next(self.batches())) is not self.study:
+            part, whole = (_weight_of_data(state.model.clone(), own) for own in (batch, self.study))
+            if not math.isclose(part, whole, rel_tol=1e-5):
+                raise InputError(
+                    f"{type(model).__name__} counts a batch as {part / whole:.0%} of the data. A program of "
+                    "your own must observe images in `subject.plate(j)`, scaled by "
+                    "`subject.location_weight`. Or leave out image_batch and location_batch."
+                )
+        return state
 
     def batches(self) -> Iterator[ImageStudy]:
         subjects = self.study.subjects
@@ -60,6 +76,17 @@ class SubsampledVI(BatchedVI):
         for own_columns, own_rows in product(columns, rows):
             blocks = zip(subjects, own_rows, own_columns, strict=True)
             yield self.study.replace(subjects=[subject.batch(*block) for subject, *block in blocks])
+
+
+def _weight_of_data(model: Model, study: ImageStudy) -> float:
+    """How many values a program observes, each counted as often as its scale says."""
+    with torch.no_grad(), poutine.block(), explaining(f"Running {type(model).__name__} on a batch"):
+        sites = sites_of(model, study).values()
+    return sum(
+        float(torch.as_tensor(own["scale"]).double().mean()) * own["value"].numel()
+        for own in sites
+        if own["is_observed"]
+    )
 
 
 class BlackBoxVI(SubsampledVI):

@@ -115,11 +115,13 @@ def test_locations_that_affect_each_other_are_not_cut_up():
         vz.fit(model, vz.simulate(model, subjects=2, locations=40)[0], "svi", location_batch=10)
 
 
-@pytest.mark.parametrize("option", ["image_batch", "location_batch"])
-def test_images_are_not_cut_up_for_a_program_that_may_not_scale_its_batches(option):
+def test_images_are_cut_up_only_in_the_ways_that_a_program_scales(monkeypatch):
+    monkeypatch.setattr(svi, "_FINAL_DRAWS", 3)
+    monkeypatch.setattr(svi, "summarised", lambda guide, study: guide)
     images = vz.simulate(TFA(1), images=8, locations=27)[0]
-    with pytest.raises(vz.InputError, match="program of your own"):
-        vz.fit(Robust(1), images, max_iter=0, **{option: 4})
+    assert vz.fit(Robust(1), images, max_iter=1, tol=0, image_batch=4).iterations == 1
+    with pytest.raises(vz.InputError, match="a batch as 33% of the data"):
+        vz.fit(Robust(1), images, max_iter=0, location_batch=9)
 
 
 def test_batches_take_a_part_that_is_given_all_of_the_data_but_no_guide_of_ones_own(monkeypatch):
