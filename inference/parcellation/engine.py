@@ -158,7 +158,7 @@ class ParcellationEngine(ClosedForm[Parcellation, ParcellationGuide]):
         return self.sweep(self.local_step, model.with_emissions(emissions), guide)
 
     def share(self, model: Parcellation, guide: ParcellationGuide) -> Any:
-        return Shared(model.base.atlas().T.log2().contiguous(), self.sources(model))
+        return Shared(model.base.atlas().detach().T.log2().contiguous(), self.sources(model))
 
     def sources(self, model: Parcellation) -> list[Source]:
         """The source of each data set."""

@@ -9,7 +9,7 @@ from pyro.distributions import Bernoulli, Categorical, Normal, OneHotCategorical
 import voxelzoo as vz
 from voxelzoo.inference import completing, svi
 from voxelzoo.inference.held import HeldSVI
-from voxelzoo.models import Gaussian, Model, Parameter, Parcellation
+from voxelzoo.models import Arrangement, Gaussian, Model, Parameter, Parcellation
 
 VALUES = np.random.default_rng(0).normal(size=(2, 4, 30)) + np.array([2, -2])[:, None, None]
 LEVELS = VALUES.mean((1, 2))
@@ -121,3 +121,16 @@ def test_an_emissions_parameter_by_subject_is_fitted_though_closed_form_applies(
     new = fit.transform(vz.Maps(wide := 3 * (VALUES[:1] - LEVELS[0])))
     assert fit.method == "closed-form"
     assert new["sd"].item() == pytest.approx(wide.std(), rel=0.05)
+
+
+class Tilted(Arrangement):
+    def atlas(self):
+        return pyro.param("tilt", torch.zeros(2)).softmax(0).expand(30, 2)
+
+
+def test_the_posteriors_atlas_is_made_from_the_fitted_values():
+    maps = vz.Maps(np.random.default_rng(0).normal(size=(2, 4, 30)) + 8 * (np.arange(30) < 5))
+    posterior = vz.fit(Parcellation(2, Tilted(), Gaussian()), maps, restarts=1, max_iter=10).posterior
+    tilt = torch.tensor(posterior["tilt"].to_numpy())
+    assert tilt.diff().abs() > 0.1
+    np.testing.assert_allclose(posterior["atlas"][0], tilt.softmax(0), atol=1e-6)

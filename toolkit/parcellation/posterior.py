@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from voxelzoo.guides import ParcellationGuide
+from voxelzoo.guides import Guide, ParcellationGuide
+from voxelzoo.inference.held import at_posterior
 from voxelzoo.inference.randomness import isolated
 from voxelzoo.models import Arrangement, Parcellation, Part
 from voxelzoo.parcellation.prepare import MapLayout
@@ -17,7 +18,7 @@ from voxelzoo.results.labelled import array, by_subject
 
 def posterior(model: Parcellation, guide: ParcellationGuide, layout: MapLayout) -> xr.Dataset:
     """The group's variables, and each subject's `membership` and `label`."""
-    subjects, group = guide.subjects, group_variables(model, layout.datasets)
+    subjects, group = guide.subjects, group_variables(model, layout.datasets, guide)
     if "atlas" not in group:
         group["atlas"] = (
             ("location", "parcel"),
@@ -29,15 +30,21 @@ def posterior(model: Parcellation, guide: ParcellationGuide, layout: MapLayout) 
     )
 
 
-def group_variables(model: Parcellation, datasets: Sequence[tuple[str, list[str]]]) -> xr.Dataset:
+def group_variables(
+    model: Parcellation, datasets: Sequence[tuple[str, list[str]]], guide: Guide | None = None
+) -> xr.Dataset:
     """The `atlas`, the interaction's parameters, and the emissions'.
 
     With several data sets, `profile` has the conditions of all, and other names end in the data set's number.
     """
+    with isolated(0), at_posterior(model, guide or Guide()) as fitted:
+        return _group_variables(fitted, datasets)
+
+
+def _group_variables(model: Parcellation, datasets: Sequence[tuple[str, list[str]]]) -> xr.Dataset:
     variables = {}
     if type(model.arrangement).atlas is not Arrangement.atlas:
-        with isolated(0):
-            variables["atlas"] = xr.Variable(("location", "parcel"), array(model.arrangement.atlas()))
+        variables["atlas"] = xr.Variable(("location", "parcel"), array(model.arrangement.atlas()))
     if not model.normalised:
         variables |= _variables(model.arrangement)
     profiles, names = [], list[str]()

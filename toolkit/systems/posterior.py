@@ -6,9 +6,9 @@ from typing import Any, cast
 import numpy as np
 import torch
 import xarray as xr
-from pyro import poutine
 from torch import Tensor
 
+from voxelzoo.guides.completion import AtMoments
 from voxelzoo.guides.systems import SystemsGuide
 from voxelzoo.guides.systems_subjects import BinaryFactors, SignalFactors
 from voxelzoo.inference.randomness import isolated
@@ -101,13 +101,9 @@ def _weights(model: FunctionalSystems, guide: SystemsGuide) -> Tensor:
     """The mean of π, or under a prior without the usual sticks, π at the means of the prior's sites."""
     if has_site(guide, "stick") or guide.completion is None:
         return break_sticks(guide.sticks.distribution().mean)
-    moments = guide.completion.moments.items()
-    means = {n: own["mean"].float() if "mean" in own else own["probability"].argmax(-1) for n, own in moments}
-    program = poutine.condition(
-        _Weights(model.prior, model.max_systems, model.gamma, stored=model.stored), means
-    )
-    with isolated(0):
-        return program(Study([]))
+    weights = _Weights(model.prior, model.max_systems, model.gamma, stored=model.stored)
+    with isolated(0), AtMoments(guide.completion.moments):
+        return weights(Study([]))
 
 
 def _categories(membership: Tensor) -> xr.Dataset:
