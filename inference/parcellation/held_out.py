@@ -14,7 +14,8 @@ from voxelzoo.models import Parcellation
 from voxelzoo.models.lazy import Lazy, chosen
 from voxelzoo.models.parcellation.data import MapStudy, SubjectMaps
 
-_BLOCKS = 8
+BLOCKS = 8
+"""A subject's locations are scored in this many stretches, whose spread gives a standard error."""
 _LEAST = 1e-4
 """Each label keeps this share of an even probability, so that no single location can decide a score."""
 
@@ -87,13 +88,13 @@ def information(memberships: Sequence[Tensor], evidence: Sequence[Tensor], weigh
     """
     scores = []
     for membership, log_likelihood in zip(memberships, evidence, strict=True):
-        if (seen := log_likelihood.amin(0) < 0).sum() >= _BLOCKS:
+        if (seen := log_likelihood.amin(0) < 0).sum() >= BLOCKS:
             belief = membership[:, seen] * (1 - _LEAST) + _LEAST / len(membership)
             share = (weight * log_likelihood[:, seen]).clamp_(min=-40).exp_() * belief.mean(1, keepdim=True)
             share /= share.sum(0)
             gain = (belief * share / share.mean(1, keepdim=True)).sum(0).log()
-            scores += [block.mean() for block in gain.tensor_split(_BLOCKS)]
-    return torch.stack(scores).double() if scores else torch.zeros(_BLOCKS, dtype=torch.float64)
+            scores += [block.mean() for block in gain.tensor_split(BLOCKS)]
+    return torch.stack(scores).double() if scores else torch.zeros(BLOCKS, dtype=torch.float64)
 
 
 def best_information(memberships: Sequence[Tensor], evidence: Sequence[Tensor]) -> tuple[Tensor, float]:

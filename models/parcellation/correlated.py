@@ -12,7 +12,12 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
-from voxelzoo.models.parcellation.directions import require_directions, unit_estimates
+from voxelzoo.models.parcellation.directions import (
+    maps_of,
+    mean_direction,
+    require_directions,
+    unit_estimates,
+)
 from voxelzoo.models.parcellation.emissions import Emission, Evidence, Linear, Sums
 
 _LEAST = 0.01
@@ -61,11 +66,10 @@ class Correlated(Emission):
         return direction.permute(2, 0, 1), present.T
 
     def to_maps(self, observations: Tensor, design: Design) -> Tensor:
-        return torch.einsum("poc,lpc->ol", design.blocks().to(observations.dtype), observations)
+        return maps_of(observations, design)
 
     def estimates(self, values: Tensor, design: Design) -> Tensor:
-        direction, present = unit_estimates(values, design)
-        return direction.sum(0) / present.sum(0)
+        return mean_direction(values, design)
 
     def features(self, values: Tensor, design: Design) -> Tensor:
         """The sum of the partitions' directions, their number, and then each of them."""

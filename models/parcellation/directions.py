@@ -68,9 +68,7 @@ class VonMisesFisher(Emission):
         return self.replace(concentration=typical.expand(n_subjects, *typical.shape).clone())
 
     def distribution(self, label: Tensor, design: Design, subject: int) -> Distribution:
-        kappa = self.concentration[subject] if "subject" in self.axes else self.concentration
-        kappa = kappa[label].unsqueeze(-1) if "parcel" in self.axes else kappa
-        single = distributions.VonMisesFisher(self.profile[label].unsqueeze(-2), kappa)
+        single = distributions.VonMisesFisher(self.profile[label].unsqueeze(-2), self._kappa(label, subject))
         return single.expand((*label.shape, design.n_partitions))
 
     def observations(self, values: Tensor, design: Design) -> tuple[Tensor, Tensor]:
@@ -79,11 +77,10 @@ class VonMisesFisher(Emission):
         return direction.permute(2, 0, 1), present.T
 
     def to_maps(self, observations: Tensor, design: Design) -> Tensor:
-        return torch.einsum("poc,lpc->ol", design.blocks().to(observations.dtype), observations)
+        return maps_of(observations, design)
 
     def estimates(self, values: Tensor, design: Design) -> Tensor:
-        features = self.features(values, design)
-        return features[:-1] / features[-1]
+        return mean_direction(values, design)
 
     def features(self, values: Tensor, design: Design) -> Tensor:
         """The sum of the partitions' directions, and their number."""
@@ -119,20 +116,44 @@ class VonMisesFisher(Emission):
         cosine, count = (total[..., :-1] * profile).sum(-1), total[..., -1]
         if "parcel" not in self.axes:
             cosine, count = cosine.sum(1), count.sum(1)
-        solved = solve_concentration(cosine / count.clamp(min=_FEWEST), profile.shape[1])
+        return self._solved(cosine, count)
+
+    def _solved(self, cosine: Tensor, count: Tensor) -> Tensor:
+        """κ from the sums of q vᵀŷ and of q."""
+        solved = solve_concentration(cosine / count.clamp(min=_FEWEST), self.profile.shape[1])
         before = self.concentration
         return solved.where(count >= _FEWEST, before.reshape(count.shape)).reshape(before.shape)
+
+    def _kappa(self, label: Tensor, subject: int) -> Tensor:
+        kappa = self.concentration[subject] if "subject" in self.axes else self.concentration
+        return kappa[label].unsqueeze(-1) if "parcel" in self.axes else kappa
 
     def _table(self) -> Tensor:
         """κ as (subject or 1, parcel or 1)."""
         return self.concentration.reshape(-1, len(self.profile) if "parcel" in self.axes else 1)
 
     def _stacked(self, sums: Sums) -> Tensor:
-        """(subject or 1, parcel, feature), with 0 for a subject who is not in the data set."""
+        """(subject or 1, parcel, feature)"""
         if "subject" not in self.axes:
             return sums["total"].unsqueeze(0)
-        absent = torch.zeros_like(next(iter(sums.values())))
-        return torch.stack([sums.get(str(j), absent) for j in range(len(self.concentration))])
+        return by_subject(sums, len(self.concentration))
+
+
+def by_subject(sums: Sums, n_subjects: int) -> Tensor:
+    """Each subject's sums along a first axis, with 0 for one who is not in the data set."""
+    absent = torch.zeros_like(next(iter(sums.values())))
+    return torch.stack([sums.get(str(j), absent) for j in range(n_subjects)])
+
+
+def maps_of(directions: Tensor, design: Design) -> Tensor:
+    """The maps (map, location) whose estimates are these (location, partition, condition)."""
+    return torch.einsum("poc,lpc->ol", design.blocks().to(directions.dtype), directions)
+
+
+def mean_direction(values: Tensor, design: Design) -> Tensor:
+    """The mean of the partitions' unit-length estimates, or NaN. (condition, location)"""
+    direction, present = unit_estimates(values, design)
+    return direction.sum(0) / present.sum(0)
 
 
 def require_directions(design: Design, partitions: Sequence[str], emission: str) -> None:

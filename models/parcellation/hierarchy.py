@@ -12,7 +12,7 @@ from voxelzoo.models import distributions
 from voxelzoo.models.distributions.bessel import log_scaled_normaliser, mean_resultant, solve_concentration
 from voxelzoo.models.parameters import Parameter
 from voxelzoo.models.parcellation.data import Design
-from voxelzoo.models.parcellation.directions import VonMisesFisher, unit_estimates
+from voxelzoo.models.parcellation.directions import VonMisesFisher, by_subject, unit_estimates
 from voxelzoo.models.parcellation.emissions import Evidence, Linear, Sums
 
 _LEAST_SCATTER = 1e-4
@@ -20,7 +20,6 @@ _LEAST_SCATTER = 1e-4
 
 _FIRST_COSINE = 0.9
 _ROUNDS = 2
-_FEWEST = 3.0
 
 
 class HierarchicalVonMisesFisher(VonMisesFisher):
@@ -77,8 +76,7 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
         return self.replace(session_profile=session.transpose(0, 1).contiguous())
 
     def distribution(self, label: Tensor, design: Design, subject: int) -> Distribution:
-        kappa = self.concentration[subject] if "subject" in self.axes else self.concentration
-        kappa = kappa[label].unsqueeze(-1) if "parcel" in self.axes else kappa
+        kappa = self._kappa(label, subject)
         return distributions.VonMisesFisher(self.session_profile[subject].transpose(0, 1)[label], kappa)
 
     def log_prior(self) -> Tensor:
@@ -100,10 +98,6 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
         """Each partition's direction, and whether there is one."""
         direction, present = unit_estimates(values, design)
         return torch.cat([direction, present.unsqueeze(1)], dim=1).flatten(0, 1)
-
-    def estimates(self, values: Tensor, design: Design) -> Tensor:
-        direction, present = unit_estimates(values, design)
-        return direction.sum(0) / present.sum(0)
 
     def evidence(self, design: Design) -> Evidence:
         """ℓ = Σ κ νᵀŷ + log C(κ), over a subject's partitions."""
@@ -167,8 +161,7 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
             (total[..., :-1] * self.session_profile).sum(-1).sum(shared),
             total[..., -1].sum(shared),
         )
-        solved = solve_concentration(cosine / count.clamp(min=_FEWEST), total.shape[-1] - 1)
-        return self.replace(concentration=solved.where(count >= _FEWEST, self.concentration))
+        return self.replace(concentration=self._solved(cosine, count))
 
     def _pull(self) -> Tensor:
         """εμ + σ Σν, the natural parameter of ψ's posterior. (subject, parcel, feature)"""
@@ -185,8 +178,6 @@ class HierarchicalVonMisesFisher(VonMisesFisher):
         return everywhere if self.measured is None else self.measured.to(everywhere)
 
     def _totals(self, sums: Sums) -> Tensor:
-        """(subject, partition, parcel, feature + 1), with 0 for a subject who is not in the data set."""
+        """(subject, partition, parcel, feature + 1)"""
         n_subjects, n_partitions = self.session_profile.shape[:2]
-        absent = torch.zeros_like(next(iter(sums.values())))
-        total = torch.stack([sums.get(str(j), absent) for j in range(n_subjects)])
-        return total.unflatten(-1, (n_partitions, -1)).transpose(1, 2)
+        return by_subject(sums, n_subjects).unflatten(-1, (n_partitions, -1)).transpose(1, 2)

@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
 from voxelzoo.files.grids import Grid, PointGrid, SurfaceGrid, Vertices
-from voxelzoo.files.images import Mesh, mask_index, read_meshes
+from voxelzoo.files.images import Mesh, mask_index, read_meshes, require_grid
 from voxelzoo.models.checks import InputError
 from voxelzoo.models.records import Record
 
@@ -53,16 +53,19 @@ class Space(Record):
     @property
     def coordinates(self) -> np.ndarray | None:
         """The locations in mm (location, axis), if that is known for all of them."""
+        return None if any(mesh is None for _, mesh in self.surfaces()) else self.known_coordinates()
+
+    def known_coordinates(self) -> np.ndarray | None:
+        """The same if it is known for any of them, with NaN at vertices that have no mesh."""
         if isinstance(self.grid, PointGrid):
             return None if self.grid.points is None else self.grid.points[self.index]
         points = np.full((self.n_locations, 3), np.nan)
         if voxels := self.grid.voxels(self.index):
             points[voxels.rows] = apply_affine(voxels.affine, voxels.ijk)
         for vertices, mesh in self.surfaces():
-            if mesh is None:
-                return None
-            points[vertices.rows] = mesh.points[vertices.vertex]
-        return points
+            if mesh is not None:
+                points[vertices.rows] = mesh.points[vertices.vertex]
+        return None if self.n_locations and np.isnan(points).all() else points
 
     def surfaces(self) -> Iterator[tuple[Vertices, Mesh | None]]:
         """The locations on each surface, with that surface's mesh if it was given."""
@@ -113,11 +116,8 @@ def same_columns(first: Space, second: Space) -> bool:
 
 def require_same_grid(space: Space, name: str, other: Space, other_name: str) -> None:
     """Refuse two spaces whose locations cannot be lined up."""
-    if not (same_columns(space, other) or space.grid.matches(other.grid)):
-        raise InputError(
-            f"{name} has {space.grid.describe()}, but {other_name} has {other.grid.describe()}. "
-            "Resample one of them to the other's grid."
-        )
+    if not same_columns(space, other):
+        require_grid(name, space.grid, other.grid, other_name)
 
 
 def _adjacent(cells: np.ndarray) -> np.ndarray:

@@ -9,7 +9,14 @@ from matplotlib.figure import Figure
 from voxelzoo.files.names import subject_titles
 from voxelzoo.parcellation.posterior import parcel_table
 from voxelzoo.reports import segmentation
-from voxelzoo.reports.figures import heatmap_figure, label_figure, literal, new_figure, value_figure
+from voxelzoo.reports.figures import (
+    heatmap_figure,
+    label_figure,
+    literal,
+    new_figure,
+    open_frame,
+    value_figure,
+)
 from voxelzoo.results import Fit
 from voxelzoo.results.intervals import interval, resampled_over
 
@@ -55,7 +62,7 @@ def _replication_figure(found: dict[str, float]) -> Figure:
     bars = axes.barh(list(names.values()), [found[name] for name in names], color=["0.6", "C0", "C0", "C1"])
     axes.bar_label(bars, fmt="%.2f", padding=3)
     axes.set(xlim=(0, 1.06), ylim=(3.6, -0.6))
-    axes.spines[["top", "right"]].set_visible(False)
+    open_frame(axes)
     return figure
 
 
@@ -85,7 +92,7 @@ def _choice_figure(choice: dict) -> Figure:
             axes.set_xticks(curve.index)
         axes.set(xlabel=titles[name])
         axes.legend(frameon=False)
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
     figure.axes[0].set_ylabel("Information (nats per location)")
     return figure
 
@@ -105,10 +112,13 @@ def _parcel_figure(fit: Fit, table: pd.DataFrame) -> Figure:
     for axes, values in ((size, pd.DataFrame(sizes)), (certainty, pd.DataFrame(certainties))):
         axes.barh(range(n_parcels), values.mean(), color=table["color"])
         axes.plot(values.to_numpy().T, range(n_parcels), ".", color="0.15", markersize=3)
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
     every = n_parcels // 60 + 1
     size.set_yticks(range(0, n_parcels, every), map(literal, table["name"][::every]))
-    size.set(xlabel="Share of locations (%); a dot is a subject", ylim=(n_parcels - 0.4, -0.6))
+    whose = (
+        f"one of the first {len(sizes)} subjects" if len(sizes) < len(fit.layout.subjects) else "a subject"
+    )
+    size.set(xlabel=f"Share of locations (%); a dot is {whose}", ylim=(n_parcels - 0.4, -0.6))
     certainty.set(xlabel="Mean probability of the label, where it is the most probable", xlim=(0, 1.01))
     return figure
 
@@ -124,7 +134,7 @@ def _interval_figure(fit: Fit, table: pd.DataFrame) -> Figure:
         axes.bar(places, profile[k], color=colour)
         axes.vlines(places, low[k], high[k], color="k", linewidth=0.8)
         axes.set_title(literal(labels["name"].iloc[k]), loc="left", fontsize=9, pad=3)
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
         shown = slice(None, None, every) if k >= len(labels) - 2 else slice(0)
         axes.set_xticks(places[shown], map(literal, names[shown]), rotation=90, fontsize=7)
         axes.xaxis.set_in_layout(k >= len(grid) - 2)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from voxelzoo.models.checks import InputError, require_count
 from voxelzoo.parcellation.labels import in_order, named_subjects
+from voxelzoo.reports.segmentation import most_probable
 
 
 def compare_labels(found: Any, reference: Any) -> dict[str, float]:
@@ -24,7 +25,7 @@ def compare_labels(found: Any, reference: Any) -> dict[str, float]:
 
     found, reference = _arrays(found, reference)
     soft = found.ndim == reference.ndim + 1
-    labels = _most_probable(found) if soft else found
+    labels = most_probable(found) if soft else found
     overlap, both = _overlap(labels, reference)
     rows, columns = scipy.optimize.linear_sum_assignment(overlap, maximize=True)
     sizes = overlap.sum(1)[rows] + overlap.sum(0)[columns]
@@ -53,7 +54,7 @@ def calibration_error(membership: Any, reference: Any, bins: int = 10) -> float:
     """
     require_count("bins", bins)
     membership, reference = _arrays(membership, reference)
-    labels = _most_probable(membership)
+    labels = most_probable(membership)
     overlap, both = _overlap(labels, reference, n_parcels=max(membership.shape[-1], int(reference.max())))
     matched = scipy.optimize.linear_sum_assignment(overlap.T, maximize=True)[1] + 1
     top, right = membership.max(-1)[both], matched[labels[both] - 1] == reference[both]
@@ -87,10 +88,6 @@ def align(posterior: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
 
 def _arrays(found: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(in_order(found, named_subjects(reference))), np.asarray(reference)
-
-
-def _most_probable(membership: np.ndarray) -> np.ndarray:
-    return np.where(membership.any(-1), membership.argmax(-1) + 1, 0)
 
 
 def _overlap(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from voxelzoo.data import Fusion, Maps
 from voxelzoo.inference.parcellation.held_out import (
+    BLOCKS,
     best_information,
     evenly,
     halves,
@@ -16,6 +17,7 @@ from voxelzoo.inference.parcellation.held_out import (
     reduced,
     standard_error,
 )
+from voxelzoo.inference.parcellation.phases import MEAN_FIELD_SWEEPS
 from voxelzoo.models import Parcellation
 from voxelzoo.models.lazy import chosen
 from voxelzoo.models.parcellation.data import MapStudy
@@ -23,7 +25,6 @@ from voxelzoo.parcellation.prepare import prepare
 from voxelzoo.results import Fit
 
 _MOST_SUBJECTS, _MOST_SCORED = 6, 30
-_SWEEPS, _BLOCKS = 10, 8
 _LARGE_GAP = 0.05
 _LITTLE = 0.1
 """Profiles are fitted to both halves, so even pure noise agrees by nearly this much beyond chance."""
@@ -89,11 +90,11 @@ def replication(fit: Fit) -> dict[str, float] | None:
 
 def _beyond_chance(first: Tensor, second: Tensor) -> Tensor:
     """How much more often two halves' likelihoods give the same label than if shuffled, in blocks."""
-    if first.shape[1] < _BLOCKS:
+    if first.shape[1] < BLOCKS:
         return torch.zeros(0)
     label, other = (own.argmax(0) for own in (first, second))
     chance = (other.bincount(minlength=len(first)) / len(other))[label]
-    return torch.stack([block.mean() for block in ((label == other).float() - chance).tensor_split(_BLOCKS)])
+    return torch.stack([block.mean() for block in ((label == other).float() - chance).tensor_split(BLOCKS)])
 
 
 def cautions(fit: Fit) -> Iterator[str]:
@@ -138,7 +139,7 @@ def held_out_information(fit: Fit, train: Maps | Fusion, test: Maps | Fusion) ->
 
 def _membership(model: Parcellation, own: Tensor) -> Tensor:
     arrangement: Any = model.arrangement
-    return own.softmax(0) if model.normalised else arrangement.mean_field(own.T, _SWEEPS)[0].T
+    return own.softmax(0) if model.normalised else arrangement.mean_field(own.T, MEAN_FIELD_SWEEPS)[0].T
 
 
 def _closeness(fit: Fit, train: Any, test: MapStudy, probes: Tensor | None) -> list[Tensor]:

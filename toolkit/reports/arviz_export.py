@@ -10,7 +10,6 @@ import torch
 import xarray as xr
 
 from voxelzoo.files.memory import require_memory
-from voxelzoo.fitting.family import family_of
 from voxelzoo.inference import draws
 from voxelzoo.inference.draws import Drawer, Sites, joined
 from voxelzoo.models.checks import InputError
@@ -43,7 +42,7 @@ def log_ratios(fit: Fit, n_draws: int) -> torch.Tensor:
 
 
 def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
-    leading, added = _group_sites(fit), map(_stem, _added_sites(fit))
+    leading, added = _group_sites(fit), (stem_and_subject(own)[0] for own in _added_sites(fit))
     offer = list(dict.fromkeys([*_LARGE, *fit.family.site_dims(fit), *added]))
     for name in include - set(offer):
         raise InputError(f"Cannot include {name!r}. There are: {', '.join(offer)}.")
@@ -63,7 +62,11 @@ def _groups(fit: Fit, n_draws: int, include: set[str]) -> dict[str, xr.Dataset]:
     drawer = _drawer(fit, study, n_draws)
 
     def asked(sites: Sites) -> Sites:
-        return {name: value for name, value in sites.items() if name in leading or _stem(name) in include}
+        return {
+            name: value
+            for name, value in sites.items()
+            if name in leading or stem_and_subject(name)[0] in include
+        }
 
     batches = [batch._replace(latent=asked(batch.latent)) for batch in drawer.posterior(model, guide)]
     observed, prior = batches[0].observed, joined(drawer.prior(model))
@@ -140,10 +143,6 @@ def _programs(fit: Fit) -> tuple[Any, Any, Any]:
     return fit.model.clone(), fit.guide.clone(), study
 
 
-def _stem(site: str) -> str:
-    return stem_and_subject(site)[0]
-
-
 def _places(fit: Fit, j: int) -> np.ndarray:
     """The posterior's `location` of each location that subject j's sites have."""
     kept = fit.layout.kept[j]
@@ -154,13 +153,15 @@ def _by_stem(sites: Sites) -> dict[str, dict[int, np.ndarray]]:
     """Each subject's values of each kind of site."""
     grouped: dict[str, dict[int, np.ndarray]] = {}
     for name, values in sites.items():
-        grouped.setdefault(_stem(name), {})[int(name.rpartition("_")[2])] = values.numpy()
+        stem, j = stem_and_subject(name)
+        assert j is not None
+        grouped.setdefault(stem, {})[j] = values.numpy()
     return grouped
 
 
 def _labelled(fit: Fit, sites: Sites, drawn: bool = True) -> xr.Dataset:
     """Subjects' sites side by side, at the locations of the posterior, and NaN where a subject has none."""
-    layout, known, variables = fit.layout, family_of(fit.model).site_dims(fit), {}
+    layout, known, variables = fit.layout, fit.family.site_dims(fit), {}
     taken = {dim for dims in known.values() for dim in dims}
     for stem, owned in _by_stem(sites).items():
         n_axes = next(iter(owned.values())).ndim - drawn
@@ -185,7 +186,7 @@ def _labelled(fit: Fit, sites: Sites, drawn: bool = True) -> xr.Dataset:
 
 def _pointwise(fit: Fit, log_likelihood: Sites, observed: Sites) -> xr.Dataset:
     """A value for each subject's location or image that has data, along one axis without gaps."""
-    known, seen, variables = family_of(fit.model).site_dims(fit), _by_stem(observed), {}
+    known, seen, variables = fit.family.site_dims(fit), _by_stem(observed), {}
     for stem, owned in _by_stem(log_likelihood).items():
         axis, arrays, along = f"{stem}_point", [], known.get(stem, ("index",))[0]
         for j, values in owned.items():

@@ -33,6 +33,11 @@ def new_figure(height: float) -> Figure:
     return Figure(figsize=(10, height), layout="constrained")
 
 
+def open_frame(axes: Axes) -> None:
+    """Take away the top and the right of a plot's frame."""
+    axes.spines[["top", "right"]].set_visible(False)
+
+
 def trace_figure(fit: Fit) -> Figure:
     """The ELBO of every start, and its distance from the highest on a log scale."""
     figure = new_figure(3.2)
@@ -50,7 +55,7 @@ def trace_figure(fit: Fit) -> Figure:
     _as_gap(gap, "Iteration")
     for axes in (level, gap):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
     return figure
 
 
@@ -68,7 +73,7 @@ def comparison_figure(groups: Sequence[Mapping[str, pd.DataFrame]]) -> Figure:
         gap.set_xscale("log")
         _as_gap(gap, "Seconds")
         for axes in (level, gap):
-            axes.spines[["top", "right"]].set_visible(False)
+            open_frame(axes)
     return figure
 
 

@@ -3,6 +3,7 @@
 import base64
 import io
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -52,8 +53,9 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     model, references = fit.family.describe(fit)
     starts = f", as the best of {len(fit.attempts)} starts" * (len(fit.attempts) > 1)
     ending = "converged after" if fit.converged else "was stopped, without converging, after"
+    method = _METHODS.get(fit.method, fit.method)
     inference = (
-        f"The model was fitted to {len(fit.layout.subjects)} subject(s) by {_METHODS[fit.method]}{starts} "
+        f"The model was fitted to {len(fit.layout.subjects)} subject(s) by {method}{starts} "
         f"(seed {fit.settings.seed}), and {ending} {fit.iterations} iterations. The software was "
         f"voxelzoo {fit.versions['voxelzoo']} on Pyro {fit.versions['pyro-ppl']} (Bingham et al., 2019)."
     )
@@ -84,6 +86,6 @@ def _pixels(figure: Figure) -> np.ndarray:
 
 
 def _address(pixels: np.ndarray) -> str:
-    buffer = io.BytesIO()
-    imsave(buffer, pixels, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    buffer, untagged = io.BytesIO(), dict[str, Any](Software=None)
+    imsave(buffer, pixels, format="png", metadata=untagged, pil_kwargs={"compress_level": 3})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -35,7 +35,7 @@ def subject_membership(fit: Fit, j: int) -> np.ndarray:
 
 def most_probable(membership: np.ndarray) -> np.ndarray:
     """Labels from 1, and 0 where no label has any probability."""
-    return np.where(membership.any(1), membership.argmax(1) + 1, 0)
+    return np.where(membership.any(-1), membership.argmax(-1) + 1, 0)
 
 
 def shown_subjects(fit: Fit) -> Iterator[tuple[str, tuple[Space, np.ndarray]]]:

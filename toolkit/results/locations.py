@@ -58,10 +58,7 @@ def as_image(values: xr.DataArray, layout: Layout, subject: str | None, table: p
 
 def _axes(space: Space) -> dict[str, np.ndarray]:
     """Voxels have coordinates even beside vertices whose mesh is unknown. Those are NaN."""
-    points = space.coordinates
-    if points is None and (voxels := space.grid.voxels(space.index)):
-        points = np.full((space.n_locations, 3), np.nan)
-        points[voxels.rows] = voxels.ijk @ voxels.affine[:3, :3].T + voxels.affine[:3, 3]
+    points = space.known_coordinates()
     return {} if points is None else dict(zip("xyz", points.T, strict=False))
 
 

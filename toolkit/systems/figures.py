@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from voxelzoo.files.names import subject_titles
-from voxelzoo.reports.figures import heatmap_figure, label_figure, literal, new_figure, value_figure
+from voxelzoo.reports.figures import (
+    heatmap_figure,
+    label_figure,
+    literal,
+    new_figure,
+    open_frame,
+    value_figure,
+)
 from voxelzoo.reports.palette import label_table
 from voxelzoo.reports.segmentation import MAX_MAPS, most_probable, shown_subjects, subject_membership
 from voxelzoo.results import Fit
@@ -76,7 +83,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
         axes.bar(range(len(row)), row.iloc[order], color=colour)
         axes.set_title(literal(title), loc="left", fontsize=9, pad=3)
         axes.set(xticks=[], xlim=(-0.7, len(row) - 0.3))
-        _open_frame(axes)
+        open_frame(axes)
         if k >= len(table) - n_columns:
             _name_conditions(axes, table.columns[order], 100 // n_columns - 15)
             axes.xaxis.set_in_layout(k >= (n_rows - 1) * n_columns)  # others have a gap below them
@@ -132,7 +139,7 @@ def size_figure(fit: Fit) -> Figure:
     certainty.hist(best.clip(max=1), np.linspace(0, 1, 21), color="0.5")
     certainty.set(xlabel="Probability of a location's label", ylabel="Locations")
     for axes in (sizes, certainty):
-        _open_frame(axes)
+        open_frame(axes)
     return figure
 
 
@@ -150,7 +157,7 @@ def hrf_figure(fit: Fit) -> Figure:
     axes.legend(frameon=False, ncols=3)
     axes.set(xlabel="Seconds after the event", ylabel="Response")
     figure.supxlabel(f"Bands: {kind}.", fontsize=9)
-    _open_frame(axes)
+    open_frame(axes)
     return figure
 
 
@@ -176,7 +183,3 @@ def _colours(n_labels: int) -> np.ndarray:
 def _name_conditions(axes: Axes, names: pd.Index, at_most: int) -> None:
     every = -(-len(names) // at_most)
     axes.set_xticks(range(0, len(names), every), map(literal, names[::every]), rotation=90, fontsize=8)
-
-
-def _open_frame(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)

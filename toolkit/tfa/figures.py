@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from voxelzoo.models.tfa.data import ImageStudy
-from voxelzoo.reports.figures import new_figure
+from voxelzoo.reports.figures import new_figure, open_frame
 from voxelzoo.reports.palette import label_table
 from voxelzoo.results import Fit
 from voxelzoo.results.labelled import array
@@ -89,7 +89,7 @@ def _weight_figure(q: xr.Dataset, colours: list[str]) -> Figure:
         axes.set_ylabel(f"Source\n{k + 1}")
         axes.tick_params(labelbottom=axes is rows[-1])
         axes.locator_params("x", integer=True)
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
     rows[0].set_title("The strongest sources' weights, with 90% posterior intervals", fontsize=9)
     rows[-1].set_xlabel("Image")
     return figure

@@ -12,6 +12,7 @@ from matplotlib.figure import FigureBase
 from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
+from voxelzoo.reports.figures import open_frame
 from voxelzoo.tfa.prepare import ImageLayout, coordinates_of
 
 MOST_NUMBERS = 15
@@ -64,7 +65,7 @@ class Views(NamedTuple):
         axes.add_collection(tiles)
         axes.autoscale_view()
         axes.set(xlabel=f"{self.names[plane[0]]} (mm)", ylabel=f"{self.names[plane[1]]} (mm)", aspect="equal")
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
         return tiles
 
     def backdrop(self, axes: Axes, plane: list[int], slab: np.ndarray | slice = slice(None)) -> None:
