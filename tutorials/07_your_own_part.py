@@ -75,7 +75,7 @@ class Robust(Emission):
 
 # %%
 size = {"subjects": 2, "locations": 80} if QUICK else {"subjects": 4, "locations": 400}
-brief = {"restarts": 1, "max_iter": 3} if QUICK else {}
+brief = {"restarts": 1, "max_iter": 3} if QUICK else {"restarts": 1}
 maps, truth = vz.simulate(Parcellation(4, emission=Robust().replace(freedom=3.0)), **size)
 
 model = Parcellation(4, emission=Robust())
@@ -144,8 +144,9 @@ print(f"{fit.method}: sharpness {abs(fit.posterior['sharpness'].item()):.1f}, pl
 # ## A prior over systems, and a signal layer
 #
 # A stick-breaking prior says what share of the remaining voxels each system takes in turn. Any such prior
-# keeps the closed-form updates. A signal layer turns activations into data. One with other regressors loses
-# those updates, since they were derived for the old regressors. The fit then uses SVI, and says why.
+# keeps the closed-form updates. This one expects all systems on offer to be used, so the fit may warn that
+# they are. A signal layer turns activations into data. One with other regressors loses those updates, since
+# they were derived for the old regressors. The fit then uses SVI, and says why.
 
 
 # %%
@@ -168,9 +169,10 @@ class Habituating(FixedDesign):
 
 
 planted = FunctionalSystems(signal=Habituating().replace(fading=0.7))
-runs, truth = vz.simulate(planted, subjects=1, locations=60 if QUICK else 150, conditions=6, systems=3)
-print(vz.fit(FunctionalSystems(4, prior=Even(), signal=FixedDesign(), f_test=1), runs, **brief))
-fit = vz.fit(FunctionalSystems(6, signal=Habituating(), f_test=1), runs, **brief)
+size = {"locations": 40, "conditions": 4} if QUICK else {"locations": 150, "conditions": 6}
+maps, truth = vz.simulate(planted, subjects=1, systems=3, noise=0.3, **size)
+print(vz.fit(FunctionalSystems(4, prior=Even(), signal=FixedDesign()), maps, **brief))
+fit = vz.fit(FunctionalSystems(6, signal=Habituating()), maps, max_iter=3 if QUICK else 150, tol=0)
 print(fit, f"fading {fit.posterior['fading'].item():.2f}, planted 0.7", sep="\n")
 
 # %% [markdown]
