@@ -22,7 +22,7 @@ from sklearn.metrics import adjusted_rand_score
 import voxelzoo as vz
 from voxelzoo.models import Gaussian, Parcellation, Potts
 
-QUICK = "VOXELZOO_QUICK" in os.environ
+QUICK = "VOXELZOO_QUICK" in os.environ  # the tests set this, to run at small sizes
 side = 12 if QUICK else 36
 
 # %% [markdown]

@@ -19,6 +19,7 @@ import voxelzoo as vz
 from voxelzoo.models import FixedDesign, FunctionalSystems
 
 QUICK = "VOXELZOO_QUICK" in os.environ
+plt.show()  # starts the backend, so that a notebook draws the library's own figures
 
 # %% [markdown]
 # ## The model

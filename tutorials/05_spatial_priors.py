@@ -89,7 +89,9 @@ show(panels)
 
 # %% [markdown]
 # The two models that know of neighbours clear away most of the speckle. The plain RBM does not: six subjects
-# are too few to learn from scratch which locations go together.
+# are too few to learn from scratch which locations go together. Smooth labels are also surer than they should
+# be, and those two fits warn of it. On real scans use `Parcellation.recommended(5, Potts(base=Pooled()))`,
+# which gives the maps less weight.
 #
 # ## Comparing the bounds
 #

@@ -11,9 +11,9 @@
 #   \nu_\text{run} \sim \text{vMF}(\psi_\text{subject}, \sigma), \quad
 #   y \sim \text{vMF}(\nu_\text{run}, \kappa).$$
 #
-# A von Mises-Fisher distribution (vMF) scatters unit vectors around its first argument, and the less the
-# larger its second is. So $\mu$ is the group's profile of the network, $\psi$ a person's, and $\nu$ one
-# run's.
+# A von Mises-Fisher distribution (vMF) scatters unit vectors around its first argument. The larger its
+# second, the less they scatter. So $\mu$ is the group's profile of the network, $\psi$ a person's, and $\nu$
+# one run's.
 #
 # We plant five networks whose borders differ between eight people, and give each person four runs. Two are
 # for mapping, and two for judging the maps.

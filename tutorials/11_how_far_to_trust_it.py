@@ -67,8 +67,8 @@ for name, fit in fits.items():
 #
 # Intervals suffer too. Take topographic factor analysis (TFA), which fits blobs called sources to a series of
 # images. Smooth noise can shift a whole source, and the posterior counts every location as independent
-# evidence of that shift. `vz.resample` refits with blocks of images left out, and sees
-# how far the estimates really move.
+# evidence of that shift. `vz.resample` refits with blocks of images left out, and sees how far the estimates
+# really move.
 
 # %%
 size = {"images": 40, "locations": 216} if QUICK else {"images": 200, "locations": 1728}
