@@ -13,6 +13,7 @@ root_doc = "docs/site/index"
 include_patterns = ["README.md", "docs/**", "tutorials/*.md", "tutorials/*.py"]
 exclude_patterns = ["docs/site/*.py"]
 html_theme, html_title = "furo", f"voxelzoo {release}"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 myst_dmath_double_inline = True
@@ -22,5 +23,6 @@ nb_execution_in_temp, nb_output_stderr = True, "remove"
 
 autodoc_default_options = {"members": True, "show-inheritance": True}
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_numpy_docstring = True, False
+python_use_unqualified_type_names, toc_object_entries_show_parents = True, "hide"
 default_role = "code"
