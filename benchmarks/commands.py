@@ -119,13 +119,14 @@ ROWS = [
             _peer,
             PEER,
             "mdtb",
-            rounds=3,
+            rounds=5,
         )
         for name, options in (
             ("with its report", ()),
             ("with `--no-report`", ("--no-report",)),
+            ("with `--plain --no-report`", ("--plain", "--no-report")),
         )
     ),
     Row("First use after installing, with Potts on MDTB", _first_use, data="mdtb"),
-    Row("`systems` on MDTB's 12 subjects", partial(_command, "systems", *MDTB), data="mdtb"),
+    Row("`systems` on MDTB's 12 subjects", partial(_command, "systems", *MDTB), data="mdtb", rounds=3),
 ]

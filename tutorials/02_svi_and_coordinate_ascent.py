@@ -23,14 +23,12 @@ import os
 
 import numpy as np
 import pyro
-from matplotlib import pyplot
 from pyro.infer import Trace_ELBO
 
 import voxelzoo as vz
 from voxelzoo.models import Parcellation
 
 QUICK = "VOXELZOO_QUICK" in os.environ
-pyplot.show()  # starts the backend, so that a notebook draws the library's own figures
 
 model = Parcellation(5)
 maps, truth = vz.simulate(model, subjects=2 if QUICK else 5, locations=150 if QUICK else 600, noise=2.0)

@@ -19,7 +19,6 @@ import voxelzoo as vz
 from voxelzoo.models import FixedDesign, FunctionalSystems
 
 QUICK = "VOXELZOO_QUICK" in os.environ
-plt.show()  # starts the backend, so that a notebook draws the library's own figures
 
 # %% [markdown]
 # ## The model

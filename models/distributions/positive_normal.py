@@ -45,11 +45,11 @@ class PositiveNormal(TorchDistribution):
     def _moments(self) -> tuple[Tensor, Tensor]:
         return _excess_moments(self._bound)
 
-    @property
+    @lazy_property
     def mean(self) -> Tensor:
         return self.scale * self._moments[0].to(self.scale.dtype)
 
-    @property
+    @lazy_property
     def variance(self) -> Tensor:
         return self.scale**2 * self._moments[1].to(self.scale.dtype)
 

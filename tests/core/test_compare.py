@@ -2,10 +2,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from IPython.core.formatters import DisplayFormatter
 
 import voxelzoo as vz
 from voxelzoo.cli import main
 from voxelzoo.models import TFA, FunctionalSystems, Gaussian, Parcellation
+from voxelzoo.reports.figures import new_figure
 
 METHODS = {"closed-form": {}, "svi": {"max_iter": 5}}
 
@@ -113,3 +115,8 @@ def test_the_shared_start_is_made_as_the_options_say():
     )
     comparison = vz.compare(TFA(3), images, ["svi"], held_out=False, max_iter=1, init="k-means", particles=2)
     assert comparison.table["start_elbo"][0] == pytest.approx(asked.elbo) != greedy.elbo
+
+
+def test_a_notebook_draws_a_figure_without_pyplot():
+    data, _ = DisplayFormatter().format(new_figure(1))
+    assert "image/png" in data

@@ -14,7 +14,7 @@ from voxelzoo.cli.options import read_images, read_maps, read_runs, refuse
 from voxelzoo.cli.running import taken
 from voxelzoo.data import Data
 from voxelzoo.data.provenance import by_dataset
-from voxelzoo.files.names import subject_stems
+from voxelzoo.files.names import number_of, subject_stems
 from voxelzoo.files.output import FIT, write_segmentation
 from voxelzoo.files.spaces import Space
 from voxelzoo.files.stages import counted, stage, timed
@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> None:
             if kept := data.provenance.get("volumes"):
                 write_table(folder / "volumes.tsv", pd.DataFrame(kept))
     if not arguments.quiet:
-        print(f"Applied {fit.model!r}\nto {len(spaces)} subject(s). Maps: {arguments.out}")
+        print(f"Applied {fit.model!r}\nto {number_of(len(spaces), 'subject')}. Maps: {arguments.out}")
 
 
 def _data(fit: vz.Fit, arguments: Namespace) -> Data:

@@ -108,7 +108,7 @@ def fused(datasets: dict[str, vz.Maps]) -> vz.Fusion:
     fusion = vz.Fusion(datasets)
     for name, maps in datasets.items():
         if lacking := [label for label in fusion.subjects if label not in maps.subjects]:
-            fusion.note(f"Data set {name} lacks subject(s) {', '.join(lacking)}.")
+            fusion.note(f"Data set {name} has no maps of {', '.join(f'subject {own}' for own in lacking)}.")
     return fusion
 
 

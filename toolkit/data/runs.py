@@ -13,6 +13,7 @@ import pandas as pd
 from voxelzoo.data.base import Data, for_each, space_at
 from voxelzoo.files.confounds import read_confounds
 from voxelzoo.files.events import PLAUSIBLE_TR, events_table, no_events, read_events
+from voxelzoo.files.names import number_of
 from voxelzoo.files.tables import PathLike, lookalikes
 from voxelzoo.models.checks import InputError, require_positive
 
@@ -194,4 +195,4 @@ def _check_timing(number: int, n_volumes: int, start: Any) -> None:
     if not isinstance(start, Real) or not np.isfinite(float(start)):
         raise InputError(f"The start time of run {number} must be a number of seconds, got {start!r}.")
     if n_volumes < 3:
-        raise InputError(f"Run {number} has {n_volumes} volume(s), so it is not a time series.")
+        raise InputError(f"Run {number} has {number_of(n_volumes, 'volume')}, so it is not a time series.")

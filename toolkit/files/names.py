@@ -41,3 +41,8 @@ def distinct(names: Sequence[str]) -> list[str]:
             own = f"{name} ({(number := number + 1)})"
         found[own] = None
     return list(found)
+
+
+def number_of(count: float, noun: str) -> str:
+    """Such as "1 subject" or "1,200 volumes"."""
+    return f"{count:,g} {noun}{'s' * (count != 1)}"

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from voxelzoo.data import Data
+from voxelzoo.files.names import number_of
 from voxelzoo.files.stages import stage
 from voxelzoo.files.tables import listed
 from voxelzoo.inference.engine import Engine, Settings
@@ -29,9 +30,8 @@ def overview(data: Data, layout: Layout) -> list[dict[str, Any]]:
 
 def show_overview(data: Data, layout: Layout) -> None:
     """Print what was found."""
-    lines = [
-        f"Found {len(layout.subjects)} subject(s) on {layout.spaces[0].grid.describe().partition(' with')[0]}"
-    ]
+    grid = layout.spaces[0].grid.describe().partition(" with")[0]
+    lines = [f"Found {number_of(len(layout.subjects), 'subject')} on {grid}"]
     lines.append(pd.DataFrame(overview(data, layout)).to_string(index=False, max_rows=30))
     if conditions := layout.conditions:
         lines.append(f"{len(conditions)} conditions: {listed(conditions, most=40)}")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxelzoo import models
+from voxelzoo.files.names import number_of
 from voxelzoo.models.records import built_in
 from voxelzoo.parcellation.replication import in_words
 from voxelzoo.results import Fit
@@ -21,8 +22,8 @@ def describe(fit: Fit) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     model, layout = fit.model, fit.layout
     sentences = [
-        f"The {layout.spaces[0].n_locations:,} locations of {len(layout.subjects)} subject(s) were divided "
-        f"into {model.n_parcels} parcels with a hierarchical Bayesian model (Diedrichsen lab).",
+        f"The {layout.spaces[0].n_locations:,} locations of {number_of(len(layout.subjects), 'subject')} "
+        f"were divided into {model.n_parcels} parcels with a hierarchical Bayesian model (Diedrichsen lab).",
         f"Each subject's labels had a prior with {_prior(model.base)}.",
     ]
     if not model.normalised:
@@ -32,8 +33,8 @@ def describe(fit: Fit) -> tuple[str, list[str]]:
         subject = f"Data set {name}, with weight {design.weight:g}," if len(datasets) > 1 else "The data"
         held = ", with parameters fixed beforehand" if emission.frozen else ""
         sentences.append(
-            f"{subject} had {len(conditions)} condition(s) in {design.n_partitions} partition(s), "
-            f"and was modelled as {_words(emission)}{held}."
+            f"{subject} had {number_of(len(conditions), 'condition')} in "
+            f"{number_of(design.n_partitions, 'partition')}, and was modelled as {_words(emission)}{held}."
         )
     sentences += _choice(fit)
     sentences.append("Missing data was left out for that subject and location.")
@@ -82,10 +83,11 @@ def _choice(fit: Fit) -> Iterator[str]:
     """The weights and smoothing, and what was chosen from the data."""
     model, found = fit.model, fit.diagnostics.get("replication")
     if smoothing := model.base.contents().get("smoothing"):
-        yield f"The pooling took {smoothing:g} step(s) of averaging over neighbours."
+        yield f"The pooling took {number_of(smoothing, 'step')} of averaging over neighbours."
     steps = model.arrangement.smoothing if isinstance(model.arrangement, models.Potts) else 0
     if steps and not model.base_is_fixed:
-        yield f"The first fit's label probabilities took {steps} step(s) of averaging over neighbours."
+        took = number_of(steps, "step")
+        yield f"The first fit's label probabilities took {took} of averaging over neighbours."
     if any(own.power != 1 for own in model.emissions):
         weights = ", ".join(f"{own.power:g}" for own in model.emissions)
         yield f"The log likelihood was multiplied by {weights}."

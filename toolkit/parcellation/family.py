@@ -36,7 +36,7 @@ class ParcellationFamily(Family):
 
     title = "Parcellation"
     score = "nats per location that the labels tell of held-out maps"
-    start = "It clustered the maps, and for a coupled model it made the whole fit without coupling."
+    start = "It clustered the maps. Under a Potts or RBM prior it is a whole fit without that prior."
     takes = (Maps, Fusion)
     methods: ClassVar = {"svi": ParcellationSVI}
     prepare = staticmethod(prepare)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from voxelzoo.files.grids import PointGrid
 from voxelzoo.files.images import open_image
+from voxelzoo.files.names import number_of
 from voxelzoo.models.checks import InputError, InputWarning
 from voxelzoo.reading import companions, conditions, designs, folders, saved
 from voxelzoo.reading.called import split_into_maps
@@ -186,7 +187,9 @@ def _describe_runs(inventory: Inventory, request: Request) -> None:
         companions.attach_events(inventory, request.events)
     for own in inventory.series() if with_events else ():
         if (n_volumes := sum(entry.n_volumes for entry in own)) < 3:
-            inventory.refuse(f"{own[0].name} has {n_volumes} volume(s), so it is not a time series.")
+            inventory.refuse(
+                f"{own[0].name} has {number_of(n_volumes, 'volume')}, so it is not a time series."
+            )
         if own[0].events is None:
             inventory.refuse(
                 f"{own[0].name}: found no events beside it or in a raw BIDS folder. "

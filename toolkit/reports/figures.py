@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Mapping, Sequence
 from itertools import count
 from typing import TYPE_CHECKING
@@ -28,9 +29,17 @@ if TYPE_CHECKING:
 _BACKGROUND = "#e6e6e6"
 
 
+class _Shown(Figure):
+    """A notebook draws it even if pyplot has not been started."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
+
+
 def new_figure(height: float) -> Figure:
     """An empty figure of the report's width. The height is in inches."""
-    return Figure(figsize=(10, height), layout="constrained")
+    return _Shown(figsize=(10, height), layout="constrained")
 
 
 def open_frame(axes: Axes) -> None:

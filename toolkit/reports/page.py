@@ -11,6 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+from voxelzoo.files.names import number_of
 from voxelzoo.reports.explorer import packed
 from voxelzoo.reports.shipped import viewer_script
 from voxelzoo.reports.trust import trust
@@ -55,7 +56,7 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     ending = "converged after" if fit.converged else "was stopped, without converging, after"
     method = _METHODS.get(fit.method, fit.method)
     inference = (
-        f"The model was fitted to {len(fit.layout.subjects)} subject(s) by {method}{starts} "
+        f"The model was fitted to {number_of(len(fit.layout.subjects), 'subject')} by {method}{starts} "
         f"(seed {fit.settings.seed}), and {ending} {fit.iterations} iterations. The software was "
         f"voxelzoo {fit.versions['voxelzoo']} on Pyro {fit.versions['pyro-ppl']} (Bingham et al., 2019)."
     )

@@ -15,6 +15,7 @@ from voxelzoo import __version__
 from voxelzoo.data import Data
 from voxelzoo.files import netcdf
 from voxelzoo.files.atomic import replacing
+from voxelzoo.files.names import number_of
 from voxelzoo.files.tables import PathLike
 from voxelzoo.inference import loop
 from voxelzoo.inference.draws import pareto_k
@@ -252,7 +253,7 @@ class Fit:
             f"\n{line}" for line in (self.reason, *self.diagnostics.get("sentences", ())) if line
         )
         return (
-            f"Fit of {self.model!r}\nto {len(self.layout.subjects)} subject(s) by {self.method}: "
+            f"Fit of {self.model!r}\nto {number_of(len(self.layout.subjects), 'subject')} by {self.method}: "
             f"ELBO {self.elbo:,.1f}{error}{caveat}, {ending} {self.iterations} iterations{remarks}"
         )
 

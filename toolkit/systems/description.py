@@ -63,7 +63,7 @@ def _signal(fit: Fit) -> list[str]:
         )
         sentences.append(
             f"An F-test (p ≤ {fit.model.f_test:g}) kept {sum(map(len, layout.kept)):,} locations"
-            + ("." if fit.model.responses.signed else negative)
+            + ("." if fit.model.responses.signed or not any(layout.deactivated) else negative)
         )
     return [
         *sentences,

@@ -67,7 +67,7 @@ def diagnose(fit: Fit, data: Any) -> dict[str, Any]:
     else:
         everywhere = int((table["subjects"] == n_subjects).sum())
         sentences = [
-            f"{everywhere} of the {len(table)} systems are found in all {n_subjects} subjects.",
+            f"Systems that are found in every subject: {everywhere} of {len(table)}.",
             _lone(lone) if lone else "None rests on a single subject.",
         ]
     if weight < 1:
