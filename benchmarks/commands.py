@@ -83,14 +83,17 @@ def _peer() -> Result:
 
 
 def _first_use() -> Result:
-    """Numba's cache starts empty, as after installing."""
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (
-            _command("parcellate", *MDTB, "-k", 10, "--arrangement", "potts", NUMBA_CACHE_DIR=cache)
-            for _ in "12"
-        )
+    """Numba's cache starts empty, as after installing. It is the pair whose difference is the median of 5."""
+    pairs = sorted((_two_uses() for _ in range(5)), key=lambda pair: pair[0].seconds - pair[1].seconds)
+    first, second = pairs[2]
     more = first.seconds - second.seconds
     return first._replace(quality=f"{more:.1f} s more than the second use's {second.seconds:.1f} s")
+
+
+def _two_uses() -> list[Result]:
+    with tempfile.TemporaryDirectory() as cache:
+        options = ("-k", 10, "--arrangement", "potts")
+        return [_command("parcellate", *MDTB, *options, NUMBA_CACHE_DIR=cache) for _ in "12"]
 
 
 _SUBJECT = f"two gzipped runs of 300 volumes at {MILLIMETRES} mm"

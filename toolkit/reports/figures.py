@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import count
 from typing import TYPE_CHECKING
@@ -92,18 +93,20 @@ def heatmap_figure(
     """Profiles (label, condition) as a heat map, with each label's colour beside its row."""
     names = literals(profile["condition"].to_numpy())
     figure = new_figure(min(1.5 + 0.26 * len(table), 15) + 0.07 * max(map(len, names)))
-    figure.set_figwidth(min(max(10, 2.5 + 0.12 * len(names)), 30))
+    every = 1 if len(names) <= 230 else -(-len(names) // 60)  # too many to name, however wide the figure
+    figure.set_figwidth(max(10, 2.5 + 0.12 * len(names) / every))
     axes = figure.subplots()
     limit = 1.0 if probability else float(abs(profile).max())
     colours, low = ("Greys", 0.0) if probability else ("RdBu_r", -limit)
-    figure.colorbar(axes.imshow(profile, colours, vmin=low, vmax=limit, aspect="auto"), label=unit)
-    axes.scatter([-1] * len(table), range(len(table)), c=table["color"], marker="s", s=110)
-    every = len(names) // 230 + 1
+    image = axes.imshow(profile, colours, vmin=low, vmax=limit, aspect="auto", interpolation="nearest")
+    figure.colorbar(image, label=unit, shrink=min(1, 5 / figure.get_figheight()))
+    margin = max(1, 0.25 * len(names) / figure.get_figwidth())  # in columns
+    axes.scatter([-0.5 - margin / 2] * len(table), range(len(table)), c=table["color"], marker="s", s=110)
     style: dict = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
     style = style if len(names) <= 36 else {"rotation": 90, "fontsize": 7}
     axes.set_xticks(range(0, len(names), every), names[::every], **style)
     axes.set_yticks(range(len(table)), literals(table["name"]))
-    axes.set_xlim(-1.5, len(names) - 0.5)
+    axes.set_xlim(-0.5 - margin, len(names) - 0.5)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     return figure
@@ -133,7 +136,7 @@ def value_figure(
     figure.colorbar(
         scale,
         ax=figure.axes,
-        label=unit,
+        label=textwrap.fill(unit, int(12 * figure.get_figheight())),
         panchor=False,
         fraction=0.03,
         shrink=min(1, 3 / figure.get_figheight()),
@@ -159,6 +162,8 @@ def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:
     inches = 9 / width
     tall = min(max(_height(view) for own in seen.values() for view in own), (2.2 + (n_views == 1)) / inches)
     line, bottom = 0.2 / inches, 0.0
+    longest = 0.09 * max(len(title) for title, _, _ in rows)  # in inches
+    angle = 90 if n_across > 1 or longest < tall * inches else 0
     axes = (figure := new_figure(1)).subplots()
     for place, (title, own, colours) in enumerate(rows):
         left = place % n_across + (width - n_across * n_views) / 2
@@ -174,10 +179,9 @@ def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:
             if captioned:
                 axes.text(across, up - y - line / 6, view.caption, ha="center", va="top", size=8)
             if not column:
-                angle = 90 if n_across > 1 or tall * inches > 0.09 * len(title) else 0
                 axes.text(across - x - line / 4, up, title, ha="right", va="center", rotation=angle)
         bottom -= line * captioned * (place % n_across == n_across - 1 or place == len(rows) - 1)
-    axes.set(xlim=(0, width), ylim=(bottom, 0))
+    axes.set(xlim=(-line if angle else -line - longest / inches, width), ylim=(bottom, 0))
     axes.set_axis_off()
     figure.set_figheight(0.15 - bottom * inches)
     return figure

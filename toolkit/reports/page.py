@@ -57,8 +57,9 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     method = _METHODS.get(fit.method, fit.method)
     inference = (
         f"The model was fitted to {number_of(len(fit.layout.subjects), 'subject')} by {method}{starts} "
-        f"(seed {fit.settings.seed}), and {ending} {fit.iterations} iterations. The software was "
-        f"voxelzoo {fit.versions['voxelzoo']} on Pyro {fit.versions['pyro-ppl']} (Bingham et al., 2019)."
+        f"(seed {fit.settings.seed}), and {ending} {number_of(fit.iterations, 'iteration')}. "
+        f"The software was voxelzoo {fit.versions['voxelzoo']} on Pyro {fit.versions['pyro-ppl']} "
+        "(Bingham et al., 2019)."
     )
     if fit.reason and fit.family.engine(fit.model):
         model += f" The user's own program changed that model. {fit.reason}"

@@ -18,6 +18,8 @@ from voxelzoo.reports.shipped import anatomy
 
 _VIEWS = 6
 _PIXELS = 220
+_TINT = 0.97
+"""Without anatomy, it shows where one slice ends and the next begins."""
 
 
 class View(NamedTuple):
@@ -57,7 +59,8 @@ def _slices(voxels: Voxels, on_template: bool, count: int) -> Iterator[View]:
     rows[tuple(voxels.ijk.T)] = voxels.rows
     image = nib.as_closest_canonical(nib.Nifti1Image(rows, voxels.affine))
     rows, zooms = np.asarray(image.dataobj), nib.affines.voxel_sizes(image.affine)
-    held = [np.unique(axis) for axis in (rows >= 0).nonzero()]
+    places = (rows >= 0).nonzero()
+    held = [np.unique(axis) for axis in places]
     across = min((2, 1, 0), key=lambda axis: min(len(held[axis]), 3))
     first, second = (axis for axis in range(3) if axis != across)
     margin, fine = (3, max(round(zooms.min()), 1)) if on_template else (0, 1)
@@ -65,7 +68,7 @@ def _slices(voxels: Voxels, on_template: bool, count: int) -> Iterator[View]:
         (np.arange((held[a][0] - margin) * fine, (held[a][-1] + 1 + margin) * fine) + 0.5) / fine - 0.5
         for a in (first, second)
     ]
-    for level in _levels(held[across], count):
+    for level in _levels(places[across], count):
         ijk = np.full((3, len(ticks[1]), len(ticks[0])), float(level))
         ijk[first], ijk[second] = np.meshgrid(*ticks)
         mm = nib.affines.apply_affine(image.affine, np.moveaxis(ijk, 0, -1))
@@ -73,15 +76,14 @@ def _slices(voxels: Voxels, on_template: bool, count: int) -> Iterator[View]:
         view = _plain(
             f"{'xyz'[across]} = {mm[..., across].mean():.0f} mm", location, zooms[second] / zooms[first]
         )
-        yield view._replace(backdrop=anatomy(mm)) if on_template else view
+        yield view._replace(backdrop=anatomy(mm) if on_template else _TINT * view.backdrop)
 
 
-def _levels(held: np.ndarray, count: int) -> np.ndarray:
-    return (
-        held
-        if len(held) <= count
-        else held[np.linspace(0, len(held) - 1, count + 2).round().astype(int)[1:-1]]
-    )
+def _levels(places: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the locations' levels, each amid an equal share of the locations."""
+    if len(held := np.unique(places)) <= count:
+        return held
+    return np.unique(np.quantile(places, (np.arange(count) + 0.5) / count, method="nearest"))
 
 
 def _sides(vertices: Vertices, mesh: Mesh) -> Iterator[View]:
@@ -122,7 +124,7 @@ def _planes(points: np.ndarray) -> Iterator[View]:
     low, high = points.min(0) - spacing / 2, points.max(0) + spacing / 2
     step = (high - low)[:2].max() / _PIXELS
     x, y = np.meshgrid(*(np.arange(low[axis] + step / 2, high[axis] + step / 4, step) for axis in (0, 1)))
-    levels = _levels(np.unique(points[:, 2]), _VIEWS)
+    levels = _levels(points[:, 2], _VIEWS)
     for level in levels:
         distance, nearest = tree.query(np.stack([x, y, np.full_like(x, level)], -1))
         yield _plain(f"z = {level:.0f} mm" * (len(levels) > 1), np.where(distance < spacing, nearest, -1))

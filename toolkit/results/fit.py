@@ -254,7 +254,8 @@ class Fit:
         )
         return (
             f"Fit of {self.model!r}\nto {number_of(len(self.layout.subjects), 'subject')} by {self.method}: "
-            f"ELBO {self.elbo:,.1f}{error}{caveat}, {ending} {self.iterations} iterations{remarks}"
+            f"ELBO {self.elbo:,.1f}{error}{caveat}, {ending} "
+            f"{number_of(self.iterations, 'iteration')}{remarks}"
         )
 
 

@@ -73,7 +73,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
         (low, high, kind), marks = interval(profiles, "profile"), _support_marks(profiles)
         figure.supxlabel(f"Whiskers: {kind}.", fontsize=9)
     for k, (axes, (label, row)) in enumerate(zip(grid, table.iterrows(), strict=False)):
-        title = f"system {label}"
+        title = literal(f"system {label}")
         if posterior is not None:
             title += f" ({float(posterior['count'][:, k].sum() / posterior['count'].sum()):.1%})"
             axes.vlines(range(len(row)), low[k][order], high[k][order], "k", linewidth=0.7, zorder=3)
@@ -81,7 +81,7 @@ def profile_figure(profiles: Any, categories: Any = None) -> Figure:
             axes.set(**({} if profiles.model.responses.signed else {"ylim": (0, 1.02), "yticks": (0, 1)}))
         colour = palette[codes[order]] if len(names) else palette[k]
         axes.bar(range(len(row)), row.iloc[order], color=colour)
-        axes.set_title(literal(title), loc="left", fontsize=9, pad=3)
+        axes.set_title(title, loc="left", fontsize=9, pad=3)
         axes.set(xticks=[], xlim=(-0.7, len(row) - 0.3))
         open_frame(axes)
         if k >= len(table) - n_columns:
