@@ -51,7 +51,8 @@ def test_the_command_line_takes_maps_and_the_elbo_does_not_fall(real_data, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [("--partition run", "option of maps"), ("--maps --tr 2", "option of runs")]
+    ("options", "message"),
+    [("--partition run", "--partition needs maps"), ("--maps --tr 2", "--tr needs runs")],
 )
 def test_options_of_the_other_kind_of_data_are_refused(options, message, tmp_path, capsys):
     assert main(["systems", "a.nii", *options.split(), "--out", str(tmp_path)]) == 2
