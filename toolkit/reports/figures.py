@@ -157,8 +157,9 @@ def _map_figure(maps: Mapping[str, tuple[Space, np.ndarray]]) -> Figure:
     seen = {key: views(space) for key, space in {id(space): space for space, _ in maps.values()}.items()}
     rows = [(literal(title), seen[id(space)], colours) for title, (space, colours) in maps.items()]
     n_views = max(map(len, seen.values()))
-    n_across = min(len(rows), 4) if n_views == 1 and rows[0][1][0].aspect else 1  # lone views stand abreast
-    width = max(n_across, 3) if n_views == 1 and rows[0][1][0].aspect else n_views
+    abreast = n_views == 1 and rows[0][1][0].aspect  # lone pictures stand side by side
+    n_across = min(len(rows), 4) if abreast else 1
+    width = max(n_across, 3) if abreast else n_views
     inches = 9 / width
     tall = min(max(_height(view) for own in seen.values() for view in own), (2.2 + (n_views == 1)) / inches)
     line, bottom = 0.2 / inches, 0.0
